@@ -1,0 +1,1 @@
+"""Sockets, scheduling, budgets, the journal and metrics."""
