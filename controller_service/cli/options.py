@@ -1,0 +1,90 @@
+"""Options that several commands share, each beside the function that reads it."""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from controller_service.cli.output import note
+from controller_service.errors import InputError
+
+if TYPE_CHECKING:
+    from controller_service.files.recordings import Recording
+
+
+def positive_number(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 0.01")
+
+
+def whole_number(text: str) -> int:
+    """0 or more. 1e6 is taken too."""
+    try:
+        if 0 <= float(text) < 2**53 and float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000")
+
+
+def positive_count(text: str) -> int:
+    if count := whole_number(text):
+        return count
+    raise argparse.ArgumentTypeError("it must be at least 1")
+
+
+def comma_separated(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def add_config(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
+    formats = "the loop's config: .toml, .json, .yaml, .npz or .mat"
+    parser.add_argument("config", type=Path, nargs=None if required else "?", metavar="CONFIG", help=formats)
+    add_timing(parser)
+
+
+def add_timing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--time", choices=("discrete", "continuous"), help="what A and B are, whatever the file says")
+    parser.add_argument("--dt", type=positive_number, metavar="SECONDS", help="the sample time")
+
+
+def load_config(args: argparse.Namespace) -> dict[str, Any]:
+    """The mapping in `args.config`, not yet validated. What was assumed in reading it is told on standard error."""
+    from controller_service.files.configs import read_config
+
+    config, notes = read_config(args.config, time=args.time, dt=args.dt)
+    for remark in notes:
+        note(f"{args.config}: {remark}")
+    return config
+
+
+def load_optional_config(args: argparse.Namespace) -> dict[str, Any] | None:
+    if args.config is not None:
+        return load_config(args)
+    if args.time or args.dt:
+        raise InputError("--time and --dt describe a CONFIG; name one, or leave them out")
+    return None
+
+
+def add_recording(parser: "argparse._ActionsContainer") -> None:
+    """How to choose from a recording. The command adds the option that names the file."""
+    columns = "the columns to read, by name or by number from 1 (default: all but time stamps)"
+    parser.add_argument("--columns", type=comma_separated, metavar="A,B", help=columns)
+    parser.add_argument("--variable", metavar="NAME", help="the array or struct to read from a .mat or .npz file")
+
+
+def load_recording(path: Path, args: argparse.Namespace) -> "Recording":
+    from controller_service.files.recordings import read_recording
+
+    recording = read_recording(path, columns=args.columns, variable=args.variable)
+    for remark in recording.notes:
+        note(f"{path}: {remark}")
+    return recording
