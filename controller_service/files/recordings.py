@@ -1,0 +1,159 @@
+"""Read a recording: a table of finite numbers with a row for each sample."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.errors import InputError
+from controller_service.files.archives import is_archive, read_variables
+from controller_service.files.cells import is_missing, is_number, is_stamp, without_unit
+from controller_service.files.signals import ArrayTable, find_signals
+from controller_service.files.source import listed, mistake, quoted, read_bytes
+from controller_service.files.tables import TextTable, read_table
+from controller_service.files.timestamps import (
+    irregularities,
+    is_clock,
+    is_time_name,
+    iso_seconds,
+    may_be_clock,
+    rises_evenly,
+)
+
+_LOGGER_GAPS = (-9999, -7999, -99999)
+_SWITCH_WORDS = {"true", "false", "on", "off", "yes", "no", "high", "low", "-"}
+
+
+@dataclass(frozen=True)
+class Recording:
+    values: NDArray[np.float64]  # C-contiguous and finite, a row for each sample
+    names: tuple[str, ...]
+    notes: tuple[str, ...]  # what was skipped or assumed, for the user to see
+
+
+def read_recording(path: Path, *, columns: Sequence[str] | None = None, variable: str | None = None) -> Recording:
+    """Read the chosen `columns` (names, or numbers from 1 as in the file), or all but the time stamps.
+
+    `variable` picks an array or a struct from a .mat or .npz file.
+    """
+    data = read_bytes(path)
+    notes: list[str] = []
+    table: TextTable | ArrayTable
+    if is_archive(path, data):
+        table = find_signals(path, read_variables(path, data), variable, columns, notes)
+    elif variable is not None:
+        raise mistake(path, "a text table has no variables; choose from it with --columns, not --variable")
+    else:
+        table = read_table(path, data, notes)
+    names = [name or f"column {j + 1}" for j, name in enumerate(table.names)]
+
+    def place(row: int) -> str:
+        return f"line {table.lines[row]}" if isinstance(table, TextTable) else f"row {row + 1}"
+
+    with np.errstate(all="ignore"):  # differences of huge values may overflow
+        clocks = _find_clocks(table, place, notes, strict=columns is None)
+        if columns is not None:
+            chosen = _choose(path, table.names, columns, notes)
+        else:
+            prose = [j for j in table.used() if j not in clocks and _is_prose(table, j)]
+            chosen = [j for j in table.used() if j not in clocks + prose] or table.used()
+            if prose:
+                notes.append(f"left out {listed(names[j] for j in prose)} as text")
+            if left_out := [names[j] for j in clocks if j not in chosen]:
+                notes.append(f"left out {listed(left_out)} as time stamps or row numbers")
+        values = np.ascontiguousarray(table.numbers(chosen, notes))
+        if columns is None and len(chosen) > 1 and rises_evenly(values[:, 0]):
+            notes.append(f"{names[chosen[0]]} rises evenly and was kept; if it is time, leave it out with --columns")
+    if (gaps := np.argwhere(np.isin(values, _LOGGER_GAPS))).size:
+        row, column = gaps[0]
+        notes.append(f"{values[row, column]:g} at {place(row)} was kept as a value, though loggers mark gaps with it")
+    return Recording(values, tuple(names[j] for j in chosen), tuple(dict.fromkeys(notes)))
+
+
+def _find_clocks(
+    table: TextTable | ArrayTable, place: Callable[[int], str], notes: list[str], *, strict: bool
+) -> list[int]:
+    """The columns of time stamps and row numbers. Plain numbers count only on the word of a header."""
+    clocks: list[int] = []
+    remarks: list[str] = []
+    for j in table.used():
+        name, times = table.names[j], None
+        try:
+            if isinstance(table, TextTable) and _holds_stamps(table, j):
+                times = iso_seconds(table.columns[j])
+            elif any(table.names) and may_be_clock(name):
+                times = table.numbers([j], [])[:, 0]
+                if not is_clock(name, times):
+                    if strict and is_time_name(name):
+                        notes.append(f"{name} was kept as a signal, because it does not rise as time does")
+                    continue
+            else:
+                continue
+        except InputError:
+            if strict:
+                raise
+            continue
+        clocks.append(j)
+        if times is not None and not remarks:
+            remarks = irregularities(times, place)
+    notes.extend(remarks)
+    return clocks
+
+
+def _holds_stamps(table: TextTable, column: int) -> bool:
+    cells = table.columns[column]
+    sample = cells[:: max(1, len(cells) // 50)]
+    named = is_time_name(table.names[column]) and not any(map(is_number, sample))
+    if not named and 2 * sum(map(is_stamp, sample)) <= len(sample):
+        return False
+    for row, cell in enumerate(cells):
+        if not any(map(str.isdigit, cell)):
+            raise table.mistake(row, column, f"{quoted(cell)} is not a time stamp; mend or remove the row")
+    return True
+
+
+def _is_prose(table: TextTable | ArrayTable, column: int) -> bool:
+    """Whether a named column holds remarks or labels. One that may be a signal in words has to be left out by hand."""
+    if not isinstance(table, TextTable) or not table.names[column]:
+        return False
+    cells = table.columns[column]
+    if any(map(is_number, cells)):
+        return False
+    if table.names[column].lower().removesuffix("s") in ("remark", "comment", "note", "label", "description"):
+        return True
+    words = {cell.lower() for cell in set(cells) if not is_missing(cell)}
+    return bool(words) and not words & _SWITCH_WORDS and not any(map(str.isdigit, "".join(words)))
+
+
+def _choose(path: Path, names: list[str], wanted: Sequence[str], notes: list[str]) -> list[int]:
+    wanted = [word.strip() for word in wanted]
+    offer = listed((f"{j + 1} ({name})" if name else j + 1 for j, name in enumerate(names)), 30)
+    if not wanted or not all(wanted):
+        raise mistake(path, f"--columns has an empty entry; choose from {offer}")
+    by_name = all(word in names for word in wanted)
+    chosen = []
+    for word in wanted:
+        is_position = word.isascii() and word.isdigit() and len(word) < 10
+        if is_position and word in names:
+            notes.append(f"{word} in --columns was taken as a column's {'name' if by_name else 'number'}")
+        if is_position and not by_name:
+            matches = [int(word) - 1] if 1 <= int(word) <= len(names) else []
+        else:
+            matches = _named(names, word)
+        if not matches:
+            raise mistake(path, f"there is no column {quoted(word)}; choose by name or number from {offer}")
+        if len(matches) > 1:
+            raise mistake(path, f"{quoted(word)} names columns {listed(j + 1 for j in matches)}; choose by number")
+        chosen += matches
+    return chosen
+
+
+def _named(names: list[str], word: str) -> list[int]:
+    """Exact matches; failing those, matches without the unit; failing those, in any letter case."""
+    spellings: list[Callable[[str], str]] = [str, without_unit, str.lower, lambda name: without_unit(name).lower()]
+    for level, spell in enumerate(spellings):
+        if matches := [j for j, name in enumerate(names) if spell(name) == (word if level < 2 else word.lower())]:
+            return matches
+    return []

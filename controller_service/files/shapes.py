@@ -1,0 +1,20 @@
+"""Turn an array from a file into a config's lists. MATLAB and CSV have no flat arrays, so the key gives the shape."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+PLANT_VECTORS = ("u_min", "u_max", "du_max", "x_op", "u_op")
+COST_VECTORS = ("q", "r", "x_ref", "u_ref")
+
+
+def as_setting(key: str, array: NDArray[np.float64], n_x: int | None) -> Any:
+    array = np.atleast_2d(array)
+    if key == "B" and array.shape == (1, n_x) and array.size > 1:  # flat, for one input
+        return array.T.tolist()
+    if key in ("A", "B", "K", "N") or 1 not in array.shape:
+        return array.tolist()
+    if key in ("Q", "R", *PLANT_VECTORS, *COST_VECTORS):
+        return array.item() if array.size == 1 else array.ravel().tolist()
+    return array.item() if array.size == 1 else array.tolist()

@@ -1,0 +1,81 @@
+"""Find the recording among the variables of a NumPy or MATLAB file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.files.source import listed, mistake
+from controller_service.files.timestamps import is_time_name
+from controller_service.files.variables import Unreadable, Variables, contents, find, matrix, shape
+
+
+@dataclass(frozen=True)
+class ArrayTable:
+    path: Path
+    names: list[str]  # "" where a column has none
+    values: NDArray[np.float64]
+
+    def used(self) -> list[int]:
+        return list(range(len(self.names)))
+
+    def numbers(self, chosen: Sequence[int], notes: list[str]) -> NDArray[np.float64]:
+        values = self.values[:, list(chosen)]
+        if not np.isfinite(values).all():
+            row, place = np.argwhere(~np.isfinite(values))[0]
+            where = f"row {row + 1} of {self.names[chosen[place]] or f'column {chosen[place] + 1}'}"
+            raise mistake(self.path, f"{where} is {values[row, place]}; fill it in, or remove the row")
+        return values
+
+
+def find_signals(
+    path: Path, variables: Variables, variable: str | None, columns: Sequence[str] | None, notes: list[str]
+) -> ArrayTable:
+    prefix = ""
+    if variable is not None:
+        prefix = variable.lower() + "."
+        fields = {name: value for name, value in variables.items() if name.lower().startswith(prefix)}
+        if not fields or find(path, variables, variable):
+            return _from_matrix(path, variables, variable, notes)
+        variables = fields
+    # Scalars are settings, such as a sample time.
+    arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray) and value.size > 1}
+    vectors = {name: value.ravel() for name, value in arrays.items() if value.size == max(value.shape)}
+    if columns and all(find(path, dict(vectors), prefix + word.strip()) for word in columns):
+        keys = [str(find(path, dict(vectors), prefix + word.strip())) for word in columns]
+        return _from_vectors(path, {key[len(prefix) :]: vectors[key] for key in keys})
+    signals = [name for name in arrays if not (name in vectors and is_time_name(name.rpartition(".")[2]))]
+    unreadable = [name for name, value in variables.items() if isinstance(value, Unreadable)]
+    # A record array's fields have an order, as columns do; separate variables have none.
+    if len(vectors) == len(variables) > 1 and path.suffix.lower() == ".npy":
+        return _from_vectors(path, vectors)
+    candidates = signals or unreadable or list(arrays) or list(variables)
+    if len(candidates) != 1:
+        mend = "choose an array with --variable NAME, or vectors with --columns a,b"
+        raise mistake(path, f"holds {contents(variables)}; {mend if candidates else 'save the recording in it'}")
+    if len(variables) > 1:
+        notes.append(
+            f"read {candidates[0]}, and left out {listed(name for name in variables if name != candidates[0])}"
+        )
+    return _from_matrix(path, variables, candidates[0], notes)
+
+
+def _from_vectors(path: Path, vectors: dict[str, NDArray[np.float64]]) -> ArrayTable:
+    if len({vector.size for vector in vectors.values()}) > 1:
+        raise mistake(path, f"the lengths of {contents(dict(vectors))} differ; choose vectors of one length")
+    return ArrayTable(path, list(vectors), np.column_stack(list(vectors.values())))
+
+
+def _from_matrix(path: Path, variables: Variables, name: str, notes: list[str]) -> ArrayTable:
+    values = matrix(path, variables, name)
+    if values.ndim < 2:
+        values = values.reshape(-1, 1)
+    elif len(values) == 1 < values.size and path.suffix.lower() == ".mat":
+        # MATLAB has no flat arrays, and a row is its usual vector.
+        notes.append(f"{name} is a row, and was read as {values.size} samples of one signal")
+        values = values.T
+    elif values.shape[1] > len(values):
+        notes.append(f"{name} is {shape(values)}, and each row was read as a sample; transpose it if rows are signals")
+    return ArrayTable(path, [""] * values.shape[1], values)

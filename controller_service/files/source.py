@@ -1,0 +1,89 @@
+"""A file's bytes and text. Every reader opens and decodes through here."""
+
+import codecs
+from collections.abc import Iterable
+from pathlib import Path
+
+from controller_service.errors import InputError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_NOT_TEXT = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a spreadsheet or an archive; save the sheet as CSV, or unpack the file",
+    (b"\x1f\x8b", b"\xfd7zXZ"): "is compressed; unpack it first",
+}
+
+
+def mistake(path: Path, message: str, line: int | None = None) -> InputError:
+    return InputError(f"{path}, line {line}: {message}" if line else f"{path}: {message}")
+
+
+def quoted(text: str) -> str:
+    """A piece of a file, short and safe enough for a terminal."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    words = [word if word.isprintable() else quoted(word) for word in map(str, items)]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "") or "nothing"
+
+
+def on_lines(numbers: list[int]) -> str:
+    return f"line{'s' * (len(numbers) > 1)} {listed(numbers, 5)}"
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.is_dir():
+            raise IsADirectoryError(0, "it is a folder")
+        if path.is_char_device() or path.is_block_device():
+            raise OSError(0, "it is a device")
+        data = path.read_bytes()
+    except FileNotFoundError:
+        raise mistake(path, "there is no such file; check the path") from None
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise mistake(path, f"cannot be read ({cause}); name a file that you may read") from None
+    if not data:
+        raise mistake(path, "the file is empty; save it again")
+    return data
+
+
+def decode(path: Path, data: bytes, notes: list[str]) -> str:
+    """The text, with no byte-order mark and with \\n ending each line."""
+    for signatures, cause in _NOT_TEXT.items():
+        if data.startswith(signatures):
+            raise mistake(path, cause)
+    encoding = _evident_encoding(data)
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise mistake(path, f"the {encoding.upper()} text is damaged; save it again as UTF-8", line) from None
+        # Code pages agree on digits and separators, so a wrong guess can spoil a name but not a number.
+        text = data.decode("cp1252", "replace")
+        notes.append("the text is not UTF-8, so it was read as Windows-1252")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise mistake(path, "holds binary data where text is expected; save it again as UTF-8 text", line)
+    return text
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 shows by the zero byte beside each ASCII character.
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
