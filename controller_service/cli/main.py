@@ -57,15 +57,18 @@ def main(argv: Sequence[str] | None = None) -> int:
     except OSError as error:
         complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except Exception as error:
-        # Imported here because it is slow, and only an error needs it.
-        import controller_client
-
-        if not isinstance(error, InputError | getattr(controller_client, "ClientError", InputError)):
+        if not isinstance(error, InputError) and not _is_refusal(error):
             raise
         complain(str(error))
     else:
         return status
     return 1
+
+
+def _is_refusal(error: Exception) -> bool:
+    from controller_client import ServiceError  # slow to import, and only an error needs it
+
+    return isinstance(error, ServiceError)
 
 
 def _dispatch(words: list[str]) -> int:

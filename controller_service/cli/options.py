@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from controller_service.cli.output import note
+from controller_service.cli.output import note, warn
 from controller_service.errors import InputError
 
 if TYPE_CHECKING:
@@ -59,10 +59,13 @@ def add_timing(parser: argparse.ArgumentParser) -> None:
 def load_config(args: argparse.Namespace) -> dict[str, Any]:
     """The mapping in `args.config`, not yet validated. What was assumed in reading it is told on standard error."""
     from controller_service.files.configs import read_config
+    from controller_service.files.continuity import time_warnings
 
     config, notes = read_config(args.config, time=args.time, dt=args.dt)
     for remark in notes:
         note(f"{args.config}: {remark}")
+    for warning in time_warnings(config):
+        warn(f"{args.config}: {warning}")
     return config
 
 

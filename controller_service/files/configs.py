@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from controller_service.files.archives import is_archive, read_variables
+from controller_service.files.continuity import looks_continuous
 from controller_service.files.documents import FORMATS, parse_document
 from controller_service.files.references import Resolver
 from controller_service.files.source import decode, mistake, read_bytes
@@ -37,6 +38,9 @@ def read_config(
         plant |= {key: value for key, value in (("time", time), ("dt", dt)) if value is not None}
         if time is None:
             _check_against_saved(path, plant, saved)
+            # A saved workspace often holds the continuous A beside the Ts that it is to be sampled at.
+            if saved.get("time") == "discrete" and looks_continuous(plant.get("A")):
+                notes.append("A looks continuous, though the file makes it discrete; if so, add --time continuous")
     return config, tuple(dict.fromkeys(notes))
 
 

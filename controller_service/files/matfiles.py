@@ -26,7 +26,7 @@ def decode_mat(data: bytes) -> Variables:
                     variables |= _from_hdf5(name, file[name])
         return variables
     # SciPy gives every object the same name, so that loaded together each would replace the last.
-    parts = [part for _, part in matlab.varmats_from_mat(stream)] if major == 1 else [stream]
+    parts: list[Any] = [part for _, part in matlab.varmats_from_mat(stream)] if major == 1 else [stream]
     for part in parts:
         for name, value in matlab.loadmat(part).items():
             if isinstance(value, matlab.MatlabOpaque):

@@ -1,4 +1,5 @@
 import struct
+import sys
 
 import h5py
 import numpy as np
@@ -7,7 +8,6 @@ from scipy import sparse
 from scipy.io import loadmat, savemat
 
 from controller_service.errors import InputError
-from controller_service.files import archives
 from controller_service.files.configs import read_config
 from controller_service.files.recordings import read_recording
 
@@ -64,7 +64,7 @@ def test_v73(v73):
 
 
 def test_v73_without_the_extra(v73, monkeypatch):
-    monkeypatch.setattr(archives, "find_spec", lambda name: None)
+    monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r'pip install "\.\[hdf5\]"'):
         config_of(v73)
 

@@ -130,4 +130,4 @@ def test_public_plants_are_unchanged(shared_data):
     paths = list((shared_data / "plants").glob("*.json"))
     assert paths
     for path in paths:
-        assert read_config(path) == json.loads(path.read_text())
+        assert read_config(path) == (json.loads(path.read_text()), ())

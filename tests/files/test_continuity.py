@@ -1,0 +1,40 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from controller_service.files.configs import read_config
+from controller_service.files.continuity import looks_continuous, time_warnings
+
+MOTOR = [[-10, 1], [-0.02, -2]]
+
+
+@pytest.mark.parametrize("A", [MOTOR, [[0, 1], [0, 0]], [[0, 1], [9.81, 0]], [[0, 1], [-0.5, -0.1]], -0.2])
+def test_continuous_plants_are_noticed_and_their_samplings_are_not(A):
+    assert looks_continuous(A)
+    assert not looks_continuous(expm(0.05 * np.atleast_2d(A)))
+
+
+@pytest.mark.parametrize("A", [None, "text", [], [[1, 2]], [[1], [2, 3]], [[np.nan]], [[[1.0]]], np.eye(20, k=1)])
+def test_delay_chains_and_malformed_matrices_pass_quietly(A):
+    assert not looks_continuous(A)
+
+
+def test_a_word_on_time_ends_the_warning():
+    assert time_warnings({"plant": {"A": MOTOR, "dt": 0.1}})
+    assert not time_warnings({"plant": {"A": MOTOR, "time": "discrete"}})
+
+
+def test_a_continuous_matrix_saved_beside_a_sample_time(tmp_path):
+    np.savez(tmp_path / "p.npz", A=MOTOR, B=[0, 2], Ts=0.01)
+    assert "looks continuous" in read_config(tmp_path / "p.npz")[1][-1]
+    assert "looks continuous" not in read_config(tmp_path / "p.npz", time="continuous")[1][-1]
+
+
+def test_public_plants(shared_data):
+    for path in (shared_data / "plants").glob("*.json"):
+        plant = json.loads(path.read_text())["plant"]
+        # This one's poles, 1 and -0.5, would suit either kind.
+        if path.stem != "laub_uncontrollable":
+            assert looks_continuous(plant["A"]) == (plant["time"] == "continuous"), path.stem
