@@ -75,8 +75,10 @@ def printable(text: str) -> str:
 
 class _Forwarder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        error = {"error": record.exc_info[1]} if record.exc_info else {}
-        log_event(record.name, record.getMessage(), record.levelno, **error)
+        fields = {"loop": record.loop} if hasattr(record, "loop") else {}
+        if record.exc_info:
+            fields["error"] = record.exc_info[1]
+        log_event(getattr(record, "event", record.name), record.getMessage(), record.levelno, **fields)
 
 
 class _Writer(threading.Thread):
