@@ -19,6 +19,7 @@ _UNIT = re.compile(
     r"|(?i:sec|seconds?|min|deg ?[cf]?|rpm|psi|volts?|counts?|ts|rn|smp|avg|units?)|[CKh]"
 )
 _MISTYPED_NUMBER = re.compile(r"[-+−–]?[\dOl]*[.,]+\d\S*|[-+−–]\s*\d\S*|\d+[Ol_e]\d*")
+_WORDED_NUMBER = re.compile(r"(?:[^\W\d]+ |[^\w\s(\[]+ ?)?[-+−]?\d+[.,．]\d+(?: ?[^\s\d]+)?|\(\d+[.,]\d+\)")
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,9 @@ def find_heading(path: Path, rows: Rows, notes: list[str]) -> Heading:
         return filled(row) >= width and any(map(is_number, row)) and not any(is_word(row[j]) for j in numeric)
 
     first = next((i for i, row in enumerate(cells) if is_sample(row) and not _numbers_columns(cells, i)), len(cells))
+    # In a single column no neighbour shows that "2.5 V" is a sample, and not a name or a unit.
+    while width == 1 and first > 0 and len(cells[first - 1]) == 1 and _WORDED_NUMBER.fullmatch(cells[first - 1][0]):
+        first -= 1
     above = [_regroup(row, width, tail[-1]) if rows.separator == BLANKS else row for row in cells[:first]]
     padded = max(map(len, tail))
     candidates = [
@@ -66,7 +70,7 @@ def find_heading(path: Path, rows: Rows, notes: list[str]) -> Heading:
         (i for i in range(after, first) if _holds_values(cells[i]) and not _is_setting(cells[i], width)), first
     )
     if header is not None:
-        names = [" ".join(name.split()) for name in above[header][: filled(above[header])]]
+        names = [" ".join(name.split()) for name in above[header][: min(filled(above[header]), padded)]]
     else:
         _refuse_misfit(path, rows, start, width)
         names = _commented_names(rows, start, width)
@@ -101,7 +105,8 @@ def _spans(row: list[str], width: int, padded: int) -> bool:
     """Whether the row can name the columns. A title that a spreadsheet padded with empty cells cannot."""
     if filled(row) < width:
         return len(row) >= width and sum(map(bool, row)) > 1
-    return filled(row) <= padded
+    # LabVIEW names a last column, Comment, that most rows do not reach.
+    return filled(row) - (row[-1] == "Comment") <= padded
 
 
 def _regroup(row: list[str], width: int, sample: list[str]) -> list[str]:

@@ -67,14 +67,24 @@ def decode(path: Path, data: bytes, notes: list[str]) -> str:
         if encoding:
             line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise mistake(path, f"the {encoding.upper()} text is damaged; save it again as UTF-8", line) from None
-        # Code pages agree on digits and separators, so a wrong guess can spoil a name but not a number.
-        text = data.decode("cp1252", "replace")
-        notes.append("the text is not UTF-8, so it was read as Windows-1252")
+        text = _decode_doubtful(data, notes)
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise mistake(path, "holds binary data where text is expected; save it again as UTF-8 text", line)
     return text
+
+
+def _decode_doubtful(data: bytes, notes: list[str]) -> str:
+    """Code pages agree on digits and separators, so a wrong guess can spoil a name but not a number."""
+    text = data.decode("utf-8", "replace")
+    bad = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * bad:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        notes.append(f"{bad} byte(s) that are not UTF-8 were replaced, the first on line {line}")
+        return text
+    notes.append("the text is not UTF-8, so it was read as Windows-1252")
+    return data.decode("cp1252", "replace")
 
 
 def _evident_encoding(data: bytes) -> str | None:

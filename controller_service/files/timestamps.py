@@ -12,15 +12,17 @@ from controller_service.files.cells import without_unit
 _UNIT = r"(?:[ _/]+(?:in[ _])?(?:[mnuµ]?s|secs?|seconds?|min|h|utc|unix|epoch|local))?"
 _TIME = re.compile(
     rf"(?i:(?:(?:elapsed|unix|epoch|sim|utc)[ _]?)?time(?:[ _]?stamp)?|date(?:[ _/]?time)?|tout|zeit|temps|tiempo"
-    rf"|seconds|elapsed){_UNIT}"
+    rf"|seconds|millis|micros|elapsed){_UNIT}"
 )
 # Capital T is as often a temperature.
-_SHORT_TIME = re.compile(rf"t{_UNIT}")
-_COUNTERS = ("", "#", "record", "unnamed: 0")
+_SHORT_TIME = re.compile(rf"(?:t|X_Value){_UNIT}")  # X_Value is LabVIEW's
+_T_IN_SECONDS = re.compile(r"T ?[(\[][mµu]?s(?:ec)?[)\]]")
+_COUNTERS = ("", "#", "record", "unnamed: 0", "index", "sample", "step", "row", "k", "n", "no", "no.", "nr", "nr.")
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME.fullmatch(without_unit(name)) or _SHORT_TIME.fullmatch(without_unit(name)))
+    bare = without_unit(name)
+    return bool(_TIME.fullmatch(bare) or _SHORT_TIME.fullmatch(bare) or _T_IN_SECONDS.fullmatch(name))
 
 
 def may_be_clock(name: str) -> bool:

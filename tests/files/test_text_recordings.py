@@ -35,6 +35,13 @@ def test_encodings(read, encoding, newline):
     assert (recording.names, recording.values.tolist()) == (("°C", "b"), VALUES)
 
 
+def test_one_stray_byte_does_not_spoil_the_rest(tmp_path):
+    (tmp_path / "w.csv").write_bytes(b"# \xe9\n" + "°C\n−1.5\n2\n".encode())
+    recording = read_recording(tmp_path / "w.csv")
+    assert (recording.names, recording.values.tolist()) == (("°C",), [[-1.5], [2]])
+    assert "line 1" in recording.notes[0]
+
+
 @pytest.mark.parametrize(
     "text",
     [
@@ -62,6 +69,10 @@ def test_encodings(read, encoding, newline):
         "a,b,Remarks\n1.5,-2,\n0.25,4,gust 2\n-3,1e-3,\n",
         with_first_column("time (s)", [0, 0.1, 0.2]),
         with_first_column("t", [0, 0.1, 0.2]),
+        with_first_column("T (s)", [0, 0.1, 0.2]),
+        with_first_column("millis", [7, 17, 28]),
+        with_first_column("Sample", [1, 2, 3]),
+        with_first_column("X_Value", [0, 0.1, 0.2]).replace(",b", ",b,Comment").replace(",", "\t"),
         with_first_column("", [0, 1, 2]),
         with_first_column("when", ["13 Jan 2024", "14 Jan 2024", "15 Jan 2024"]),
         with_first_column("when", ["12:00:00", "12:00:01", "12:00:02"]),
@@ -89,6 +100,9 @@ def test_as_people_save_it(read, text):
         ('a,b\n"1,234.5",2\n7.5,3\n', [[1234.5, 2], [7.5, 3]]),
         (",0,1\n0,1.5,2\n1,3,4\n", [[1.5, 2], [3, 4]]),
         ("time (s)  w (m/s)\n0 1.5\n1 2.5\n", [[1.5], [2.5]]),
+        ("PM2.5\n1.5\n2\n", [[1.5], [2]]),
+        ("w\n(0.1 mm)\n1.5\n2\n", [[1.5], [2]]),
+        ("Version 1.2\nw\ndt = 0.01\n1.5\n2\n", [[1.5], [2]]),
         ("7", [[7]]),
     ],
 )
@@ -109,6 +123,11 @@ def test_close_calls(read, text, values):
         ("w\n1\n#N/A\n3\n", 3, "missing"),
         ('w\n1\n""\n3\n', 3, "missing"),
         ("w\n1.2.3x\n3\n", 2, "not a finite number"),
+        ("w\nabout 1.5\n3\n", 2, "not a finite number"),
+        ("w\n1.5V\n2.5V\n3\n", 2, "not a finite number"),
+        ("w\n<0.5\n3\n", 2, "not a finite number"),
+        ("w\n(0.5)\n3\n", 2, "not a finite number"),
+        ("w\n１．５\n3\n", 2, "not a finite number"),
         ("w\n1\n1_0\n3\n", 3, "not a finite number"),
         ("w\n1\n1e999\n", 3, "not a finite number"),
         ("a,b\n1,2\n3,4,5\n6,7\n", 3, "3 cell"),
