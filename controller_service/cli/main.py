@@ -24,6 +24,7 @@ COMMANDS = {
     "check": "show what the service makes of a config",
     "simulate": "run a config under a disturbance, beside LQR",
     "serve": "answer plants over ZeroMQ",
+    "keygen": "make a key pair for a server or a client",
     "report": "write one HTML page on a simulation or a journal",
 }
 
