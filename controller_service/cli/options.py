@@ -77,6 +77,11 @@ def load_optional_config(args: argparse.Namespace) -> dict[str, Any] | None:
     return None
 
 
+def add_client_keys(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument("--server-key", type=Path, metavar="FILE", help="the server's NAME.key, if it asks for keys")
+    parser.add_argument("--client-key", type=Path, metavar="FILE", help="this client's NAME.key_secret")
+
+
 def add_recording(parser: "argparse._ActionsContainer") -> None:
     """How to choose from a recording. The command adds the option that names the file."""
     columns = "the columns to read, by name or by number from 1 (default: all but time stamps)"

@@ -19,7 +19,6 @@ Array = NDArray[np.float64]
 Step = Callable[[Array], ArrayLike]
 
 DIVERGED = 1e100  # a state beyond this ends the run, while its square is still finite
-_PROGRESS_EVERY = 256
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,10 @@ def run_closed_loop(
     start: ArrayLike | None = None,
     progress: Callable[[int], None] | None = None,
 ) -> Trajectory:
-    """Take one step for each row of `disturbances`, from `start` or else the operating point."""
+    """Take one step for each row of `disturbances`, from `start` or else the operating point.
+
+    `progress` is told the count of steps after each one, outside the time that is measured.
+    """
     steps, (n_x, n_u), delay = len(disturbances), plant.B.shape, plant.input_delay
     x, seconds = np.empty((steps, n_x)), np.empty(steps)
     commands = np.empty((delay + steps, n_u))
@@ -72,7 +74,7 @@ def run_closed_loop(
         commands[delay + done] = command
         deviation = plant.A @ deviation + plant.B @ (commands[done] - plant.u_op) + disturbances[done]
         done += 1
-        if progress and done % _PROGRESS_EVERY == 0:
+        if progress:
             progress(done)
     u, applied = commands[delay : delay + done], commands[:done]
     return Trajectory(x[:done], u, applied, seconds[:done], deviation + plant.x_op, diverged=done < steps)
