@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,22 +13,23 @@ if TYPE_CHECKING:
     from controller_service.files.recordings import Recording
 
 
+def finite_number(text: str) -> float:
+    with suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise argparse.ArgumentTypeError(f"{text!r} is not a plain number, such as 20 or 0.01")
+
+
 def positive_number(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a number above 0, such as 0.01")
+    if (value := finite_number(text)) > 0:
+        return value
+    raise argparse.ArgumentTypeError("it must be above 0")
 
 
 def whole_number(text: str) -> int:
     """0 or more. 1e6 is taken too."""
-    try:
-        if 0 <= float(text) < 2**53 and float(text).is_integer():
-            return int(float(text))
-    except ValueError:
-        pass
+    if 0 <= (value := finite_number(text)) < 2**53 and value.is_integer():
+        return int(value)
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, such as 1000")
 
 

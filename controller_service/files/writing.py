@@ -27,13 +27,16 @@ def check_writable(path: Path, suffixes: tuple[str, ...] = ()) -> None:
 def write_config(path: Path, config: dict[str, Any], comment: str = "") -> None:
     """Write plain values as TOML, JSON or YAML, by the name's ending. JSON has no place for the comment."""
     check_writable(path, tuple(FORMATS))
-    language = FORMATS[path.suffix.lower()]
+    path.write_text(config_text(config, FORMATS[path.suffix.lower()], comment), encoding="utf-8")
+
+
+def config_text(config: dict[str, Any], language: str, comment: str = "") -> str:
     if language == "JSON":
         lines = [_inline(config, language, 0)]
     else:
         remarks = ["# " + "".join(c if c.isprintable() else "?" for c in line) for line in comment.splitlines()]
         lines = [*remarks, *_entries(config, language, ())]
-    path.write_text("\n".join(lines).lstrip() + "\n", encoding="utf-8")
+    return "\n".join(lines).lstrip() + "\n"
 
 
 def _entries(section: dict[str, Any], language: str, parents: tuple[str, ...]) -> Iterator[str]:
