@@ -3,3 +3,7 @@
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the field, the cause and the mend; nothing was changed."""
+
+
+class StepOrderError(InputError):
+    """A step, or its cost, arrived for a time that the loop is not at."""

@@ -1,0 +1,1 @@
+"""What the kernels stand on: numba's options, state shared with Python, and linear algebra that allocates nothing."""

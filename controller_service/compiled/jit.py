@@ -1,0 +1,89 @@
+"""How kernels are compiled, cached and called.
+
+Kernels are built without numba's runtime, so one that would allocate does not compile. They release the GIL.
+"""
+
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.extending import overload
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def typed_kernel(signature: str) -> Callable[[Function], Function]:
+    """A kernel compiled once for all array layouts, on first use, which keeps compilation short."""
+
+    def declare(function: Function) -> Function:
+        @functools.cache
+        def compile_once() -> Any:
+            return numba.njit(signature, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+        # numba asks an object for this attribute when a kernel that names it is being typed.
+        lazy = type(function.__name__, (), {"_numba_type_": property(lambda _: numba.typeof(compile_once()))})
+        return cast(Function, lazy())
+
+    return declare
+
+
+def implements(interface: Callable[..., Any], state_class: Any) -> Callable[[Function], Function]:
+    """Make a function the kernel that runs when `interface` is called with a `state_class` first."""
+
+    def register(function: Function) -> Function:
+        def choose(*argument_types: Any) -> Function | None:
+            return function if argument_types[0] == state_class._numba_type_ else None
+
+        overload(interface, jit_options=_OPTIONS, strict=False, prefer_literal=False)(choose)
+        return function
+
+    return register
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_cache_folder())
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def machine_code(function: Function, *examples: object) -> Function:
+    """Compile an entry now, for arguments typed like `examples`. The result skips numba's dispatch and its checks."""
+    return cast(Function, _compile(function, tuple(numba.typeof(example) for example in examples)))
+
+
+@functools.cache
+def _compile(function: Any, argument_types: tuple[Any, ...]) -> Any:
+    return function.compile(argument_types)
+
+
+@functools.cache
+def _cache_folder() -> Path:
+    """A folder named after every kernel's source: numba alone misses a change to a kernel in another file."""
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for source in sorted([*package.glob("compiled/*.py"), *package.glob("control/**/*.py")]):
+        text = source.read_bytes()
+        if b"controller_service.compiled" in text or source.parent.name == "compiled":
+            digest.update(text)
+    if numba.config.CACHE_DIR:
+        root = Path(numba.config.CACHE_DIR)
+    elif os.access(package, os.W_OK):
+        root = package / "__pycache__"
+    else:
+        root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "controller-service"
+    return root / f"kernels-{digest.hexdigest()[:16]}"

@@ -1,0 +1,131 @@
+"""Eight doubles handled as one value inside kernels; LLVM maps them onto whatever SIMD the processor has.
+
+numba's own vectoriser gives up on the short rows and register tiles that small plants need.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typing import signature
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+WIDTH = 8
+Lanes = Any
+
+_DOUBLE, _INDEX, _INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
+_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType("lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    function_type = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), arguments)
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    vector = builder.insert_element(ir.VectorType(value.type, WIDTH)(ir.Undefined), value, _INT32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT32, WIDTH)(None))
+
+
+def _locate(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
+    """The address of row[start], and which lanes from there lie inside the row."""
+    row = context.make_array(array_type)(context, builder, array)
+    remaining = builder.sub(builder.extract_value(row.shape, 0), start)
+    inside = builder.icmp_signed("<", ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))), _repeat(builder, remaining))
+    return builder.bitcast(builder.gep(row.data, [start]), _VECTOR.as_pointer()), inside
+
+
+@intrinsic
+def load(_: Any, row: Any, start: Any) -> Any:
+    """row[start : start + WIDTH], with zeros past the row's end. The row's elements must be adjacent."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        pointer, inside = _locate(context, builder, call.args[0], *arguments)
+        return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, [pointer, _INT32(8), inside, _VECTOR(None)])
+
+    return _LANES(row, types.int64), generate
+
+
+@intrinsic
+def store(_: Any, row: Any, start: Any, value: Any) -> Any:
+    """Write row[start : start + WIDTH], and nothing past the row's end."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        pointer, inside = _locate(context, builder, call.args[0], *arguments[:2])
+        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), [arguments[2], pointer, _INT32(8), inside])
+
+    return types.void(row, types.int64, _LANES), generate
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """One number in every lane."""
+    return _LANES(types.float64), lambda context, builder, call, arguments: _repeat(builder, arguments[0])
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        vector = arguments[0]
+        for shift in (4, 2, 1):
+            order = ir.VectorType(_INT32, WIDTH)([(lane + shift) % WIDTH for lane in range(WIDTH)])
+            vector = builder.fadd(vector, builder.shuffle_vector(vector, vector, order))
+        return builder.extract_element(vector, _INT32(0))
+
+    return types.float64(_LANES), generate
+
+
+def _llvm_function(name: str, count: int) -> tuple[Any, Callable[..., Any]]:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        return _call(builder, f"llvm.{name}.v8f64", _VECTOR, list(arguments))
+
+    return signature(_LANES, *[_LANES] * count), generate
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return _llvm_function("sqrt", 1)
+
+
+@intrinsic
+def copysign(_: Any, size: Any, sign: Any) -> Any:
+    return _llvm_function("copysign", 2)
+
+
+@intrinsic
+def minimum(_: Any, first: Any, second: Any) -> Any:
+    return _llvm_function("minnum", 2)
+
+
+def _define_operator(operation: Callable[[Any, Any], Any], instruction: str) -> None:
+    def result_type(left: Any, right: Any) -> Any:
+        return _LANES if left == right == _LANES else None
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=["contract"])
+
+    type_callable(operation)(lambda context: result_type)
+    lower_builtin(operation, _LanesType, _LanesType)(generate)
+
+
+_define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
+_define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -1,0 +1,55 @@
+"""The loop config: one mapping that serves in Python, on the wire and in a file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from controller_service.control.costs import CostConfig, terms_of
+from controller_service.control.costs.quadratic import Quadratic
+from controller_service.control.learners import LearnerConfig
+from controller_service.control.learners.auto import AutoConfig
+from controller_service.control.plant import MAX_INPUTS, MAX_STATES, PlantConfig
+from controller_service.control.validation import Matrix, Model, Positive, as_matrix, as_rows, validate
+from controller_service.errors import InputError
+
+__all__ = ["MAX_INPUTS", "MAX_STATES", "LoopConfig", "parse_config"]
+
+
+class LoopConfig(Model):
+    plant: PlantConfig
+    cost: CostConfig = Quadratic(kind="quadratic")
+    cost_mode: Literal["fixed", "streamed", "oracle"] = "fixed"
+    K: Matrix | None = None
+    learner: LearnerConfig = AutoConfig(kind="auto")
+    budget_us: Positive | None = None
+    memory_limit_mb: Annotated[Positive, Field(le=65536)] = 512.0
+
+    @classmethod
+    def advice_for(cls, unknown_key: str) -> str:
+        for section, model in (("plant", PlantConfig), ("cost", Quadratic)):
+            if unknown_key in model.model_fields:
+                return f"did you mean '{section}.{unknown_key}'?"
+        return super().advice_for(unknown_key)
+
+    @model_validator(mode="after")
+    def _agree_with_plant(self) -> Self:
+        n, m = self.plant.sizes
+        terms_of(self.cost, n, m)
+        if self.K is not None:
+            vars(self)["K"] = as_rows(as_matrix(self.K, m, n, "K", "a row for each input and a column a state"))
+        if self.cost_mode == "oracle" and self.budget_us is not None:
+            raise InputError(
+                "budget_us: an oracle's points depend on the latest update, so its replies cannot skip learning; "
+                'drop budget_us, or send the cost as data with cost_mode = "streamed"'
+            )
+        return self
+
+    def plain(self) -> dict[str, Any]:
+        """Plain values, without the defaults, so that equal configs give equal dicts in every release."""
+        return self.model_dump(exclude_defaults=True)
+
+
+def parse_config(raw: Any) -> LoopConfig:
+    if not isinstance(raw, dict | LoopConfig):
+        raise InputError('a config must be a map with at least {"plant": {"A": ..., "B": ...}}')
+    return validate(LoopConfig, raw)

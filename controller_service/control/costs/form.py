@@ -1,0 +1,128 @@
+"""The one form that every cost is compiled to. With z = (x, u),
+
+    c(z) = z'Wz + g'z + constant + Σ weight_k · shape_k(a_k'z - b_k).
+
+A cost is therefore data: a new one needs no compilation.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import entry, kernel, machine_code
+from controller_service.compiled.linalg import blend, copy, dot, matvec
+from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.validation import Model
+
+HUBER, LOG_COSH, HINGE = 0.0, 1.0, 2.0
+_SHAPE, _WEIGHT, _DELTA, _B, _A = range(5)  # the columns of a ridge's row
+
+
+@dataclass(frozen=True)
+class Terms:
+    W: Array
+    g: Array
+    constant: float
+    ridges: Array
+
+    @classmethod
+    def quadratic(cls, W: Array, centre: Array, slope: Array | float = 0.0) -> "Terms":
+        """(z - centre)'W(z - centre) + slope'z."""
+        pull = W @ centre
+        return cls(W, slope - 2 * pull, float(centre @ pull), np.zeros((0, _A + len(W))))
+
+    @classmethod
+    def ridge(cls, shape: float, a: Array, b: Array, weight: Array, delta: Array | float = 1.0) -> "Terms":
+        rows = np.column_stack([*np.broadcast_arrays(shape, weight, delta, b), a])
+        size = a.shape[1]
+        return cls(np.zeros((size, size)), np.zeros(size), 0.0, rows[weight > 0])
+
+    def __add__(self, other: "Terms") -> "Terms":
+        ridges = np.vstack([self.ridges, other.ridges])
+        return Terms(self.W + other.W, self.g + other.g, self.constant + other.constant, ridges)
+
+    def __rmul__(self, weight: float) -> "Terms":
+        ridges = self.ridges.copy()
+        ridges[:, _WEIGHT] *= weight
+        return replace(self, W=weight * self.W, g=weight * self.g, constant=weight * self.constant, ridges=ridges)
+
+
+class CostKind(Model):
+    def expand(self, n: int, m: int, name: str) -> Terms:
+        """The cost for n states and m inputs. Errors call it `name`."""
+        raise NotImplementedError
+
+
+class Cost(State):
+    W: Matrix
+    g: Vector
+    constant: float
+    ridges: Matrix
+    # Where the undisturbed loop should settle, the gradient there, and what must be added to K's input to get there.
+    set_point: Vector
+    set_point_gradient: Vector
+    offset: Vector
+
+    @classmethod
+    def of(cls, terms: Terms, m: int) -> "Cost":
+        size = len(terms.g)
+        vectors = {"set_point": np.zeros(size), "set_point_gradient": np.zeros(size), "offset": np.zeros(m)}
+        return cls(W=terms.W, g=terms.g, constant=terms.constant, ridges=terms.ridges, **vectors)
+
+    def curvature(self, point: Array | None = None, *, penalties: bool = True) -> Array:
+        """Half the Hessian at `point`. Without one, its upper bound: each ridge as it is where it bends most."""
+        shape, weight, delta, b = self.ridges[:, :_A].T
+        a = self.ridges[:, _A:]
+        bend = np.where(shape == HINGE, float(penalties), 1.0)
+        if point is not None:
+            error = a @ point - b
+            smooth = 1 - np.tanh(error / delta) ** 2
+            bend = np.select([shape == HINGE, shape == HUBER], [error > 0, abs(error) <= delta], smooth)
+        return self.W + a.T * (weight * bend) @ a  # type: ignore[no-any-return]
+
+    def values_and_gradients(self, points: Array) -> tuple[Array, Array]:
+        """At each row (x, u) of `points`."""
+        points = np.array(points, dtype=np.float64, order="C", ndmin=2)
+        if points.shape[1] != len(self.g):
+            raise ValueError(f"points must have {len(self.g)} columns")
+        values, gradients = np.empty(len(points)), np.empty_like(points)
+        machine_code(_evaluate_entry, self, points, values, gradients)(self, points, values, gradients)
+        return values, gradients
+
+    def values(self, x: Array, u: Array) -> Array:
+        return self.values_and_gradients(np.hstack([x, u]))[0]
+
+
+@kernel
+def evaluate(cost: Cost, points: Array, values: Array, gradients: Array) -> None:
+    for k in range(len(points)):
+        z, gradient = points[k], gradients[k]
+        copy(gradient, cost.g)
+        matvec(gradient, 1.0, cost.W, z, 2.0)
+        total = cost.constant + 0.5 * (dot(gradient, z) + dot(cost.g, z))
+        for r in range(len(cost.ridges)):
+            ridge = cost.ridges[r]
+            value, slope = _shape(ridge[_SHAPE], dot(ridge[_A:], z) - ridge[_B], ridge[_DELTA])
+            total += ridge[_WEIGHT] * value
+            blend(gradient, 1.0, ridge[_A:], ridge[_WEIGHT] * slope)
+        values[k] = total
+
+
+@kernel
+def _shape(shape: float, error: float, delta: float) -> tuple[float, float]:
+    """Value and slope. Each shape starts as error², so that weights mean what they do in a quadratic."""
+    if shape == HINGE:
+        return max(error, 0.0) ** 2, 2.0 * max(error, 0.0)
+    if shape == HUBER:
+        inner = min(max(error, -delta), delta)
+        return inner * (2.0 * error - inner), 2.0 * inner
+    ratio = abs(error) / delta
+    log_cosh = ratio - math.log(2.0) if ratio > 20.0 else math.log1p(2.0 * math.sinh(0.5 * ratio) ** 2)
+    return 2.0 * delta * delta * log_cosh, 2.0 * delta * math.tanh(error / delta)
+
+
+@entry
+def _evaluate_entry(cost: Cost, points: Array, values: Array, gradients: Array) -> None:
+    evaluate(cost, points, values, gradients)

@@ -1,0 +1,223 @@
+"""All that is slow to work out from a config before its loop runs: the discrete plant, K, and the learner's plan."""
+
+import contextlib
+import hashlib
+import warnings
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.control.config import LoopConfig, parse_config
+from controller_service.control.costs import parse_cost
+from controller_service.control.costs.form import Cost
+from controller_service.control.costs.set_point import aim
+from controller_service.control.features import feature_count
+from controller_service.control.learners.interface import Plan
+from controller_service.control.plant import Plant
+from controller_service.control.stability import certify, is_stable, lqr, spectral_radius, unreachable_mode
+from controller_service.control.validation import as_rows
+from controller_service.errors import InputError
+
+_VERSION = 1
+_LEAST_HISTORY = 3  # the policy in force, the one before it, and the one being staged
+_BACKLOG = 2048  # samples that may wait for a learner that is behind
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    config: LoopConfig
+    A: Array
+    B: Array
+    K: Array
+    plan: Plan
+    warnings: tuple[str, ...]
+
+    @property
+    def n_x(self) -> int:
+        return len(self.A)
+
+    @property
+    def n_u(self) -> int:
+        return len(self.K)
+
+    @property
+    def x_op(self) -> Array:
+        return self.config.plant.operating_point()[0]
+
+    @property
+    def u_op(self) -> Array:
+        return self.config.plant.operating_point()[1]
+
+    @property
+    def u_min(self) -> Array:
+        return self.config.plant.limits()[0]
+
+    @property
+    def u_max(self) -> Array:
+        return self.config.plant.limits()[1]
+
+    @property
+    def du_max(self) -> Array:
+        return self.config.plant.limits()[2]
+
+    def plant(self) -> Plant:
+        return Plant.of(self.config.plant, self.A.copy(), self.B.copy(), self.K.copy())
+
+    @property
+    def feature_count(self) -> int:
+        return feature_count(self.n_x, self.plan.lags, self.plan.poles)
+
+    @property
+    def backlog(self) -> int:
+        return 2 if self.config.budget_us is None else _BACKLOG
+
+    @cached_property
+    def history_depth(self) -> int:
+        """The H + 2 policies that F_t needs and a spare, or as many as fit."""
+        room = int(self.config.memory_limit_mb * 2**20) - self._bytes_without_history
+        return max(_LEAST_HISTORY, min(self.plan.lags + 3, room // self._policy_bytes))
+
+    @property
+    def memory_bytes(self) -> int:
+        return self._bytes_without_history + self.history_depth * self._policy_bytes
+
+    @property
+    def _policy_bytes(self) -> int:
+        return 8 * (self.n_u * self.feature_count + 2)
+
+    @property
+    def _bytes_without_history(self) -> int:
+        n, m = self.n_x, self.n_u
+        width = n + (self.config.plant.input_delay + 1) * m
+        buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
+        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8))
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        return hashlib.sha256(msgpack.packb(self.config.plain())).digest()
+
+    def plain(self) -> dict[str, Any]:
+        """Values that msgpack can hold, with matrices as bytes."""
+        plan = {field.name: getattr(self.plan, field.name) for field in fields(Plan)}
+        parts = {"config": self.config.plain(), "A": self.A, "B": self.B, "K": self.K, "plan": plan}
+        return {"version": _VERSION, "warnings": list(self.warnings), **_encoded(parts)}
+
+    @classmethod
+    def from_plain(cls, raw: dict[str, Any]) -> "Design":
+        if raw.get("version") != _VERSION:
+            raise InputError(f"the design has version {raw.get('version')!r}; open it with a newer controller-service")
+        plan, (A, B, K) = Plan(**_decoded(raw["plan"])), (_decoded(raw[name]) for name in "ABK")
+        return cls(parse_config(_decoded(raw["config"])), A, B, K, plan, tuple(raw["warnings"]))
+
+
+def _encoded(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {"shape": list(value.shape), "float64": value.astype("<f8").tobytes()}
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return _encoded(np.array(value)) | {"rows": True}
+    if isinstance(value, dict):
+        return {name: _encoded(item) for name, item in value.items()}
+    return value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, dict) and "float64" in value:
+        array = np.frombuffer(value["float64"], "<f8").reshape(value["shape"]).astype(np.float64)
+        return as_rows(array) if "rows" in value else array
+    if isinstance(value, dict):
+        return {name: _decoded(item) for name, item in value.items()}
+    return value
+
+
+def design(config: LoopConfig) -> Design:
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's, about conditioning; the results are checked instead
+        try:
+            return _design(config)
+        except np.linalg.LinAlgError as failure:
+            raise InputError(f"plant: is too ill-conditioned to design for ({failure}); rescale its units") from None
+
+
+def _design(config: LoopConfig) -> Design:
+    A, B = config.plant.discrete()
+    cost = parse_cost(config.cost, *B.shape)
+    K, W, notes = _base_gain(config, cost, A, B)
+    plant = Plant.of(config.plant, A, B, K)
+    aim(cost, plant.steady_response())
+    plan = config.learner.plan(plant, W, config.cost_mode == "fixed" and not len(cost.ridges) and (W == cost.W).all())
+    if not all(np.isfinite(numbers).all() for numbers in (plant.A_K, *plan.numbers.values())):
+        raise InputError("plant: the closed loop's numbers overflow; rescale the states and the cost to similar sizes")
+    if ((plant.u_op < plant.u_min) | (plant.u_op > plant.u_max)).any():
+        notes.append("u_op lies outside the limits, so the plant cannot rest at its operating point")
+    draft = Design(config, A, B, K, plan, ())
+    if draft.memory_bytes > config.memory_limit_mb * 2**20:
+        needed = f"needs {draft.memory_bytes / 2**20:,.0f} MB, more than memory_limit_mb = {config.memory_limit_mb:g}"
+        if config.learner.kind == "paper":
+            raise InputError(
+                f"learner.memory: H = {plan.lags:,} (γ = {plan.numbers['gamma']:.3g}) {needed}; "
+                'set learner.memory to a smaller H, or use the "auto" learner'
+            )
+        raise InputError(f"memory_limit_mb: the loop {needed}; raise it, or reduce the model")
+    if draft.history_depth < plan.lags + 3:
+        notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 1} policies, not H + 2 = {plan.lags + 2}")
+    return Design(config, A, B, K, plan, (*notes, *plan.warnings))
+
+
+def _base_gain(config: LoopConfig, cost: Cost, A: Array, B: Array) -> tuple[Array, Array, list[str]]:
+    """K, the quadratic model of the cost that goes with it, and any warning."""
+    n, smooth = len(A), cost.curvature(penalties=False)
+    if config.K is not None:
+        K = np.array(config.K)
+        if not is_stable(A - B @ K):
+            mend = "the convention is u = -Kx, so negate it" if is_stable(A + B @ K) else "leave it out to get LQR"
+            radius = spectral_radius(A - B @ K)
+            raise InputError(f"K: does not stabilise the plant (A - BK has spectral radius {radius:.6g}); {mend}")
+        return K, smooth if smooth.any() else cost.curvature() + np.eye(len(smooth)), []
+    models: list[tuple[Array, list[str]]] = [(smooth, [])] if smooth.any() else []
+    if config.cost.kind != "quadratic":
+        note = "the cost has too little curvature for LQR, so K is that of its penalties plus Q = I, R = I"
+        models.append((cost.curvature() + np.eye(len(smooth)), [note]))
+    for W, notes in models:
+        if (gain := lqr(A, B, W)) is not None:
+            return gain, W, notes
+    if (mode := unreachable_mode(A, B)) is not None:
+        raise InputError(
+            f"plant: cannot be stabilised, as no input reaches its mode at {np.real_if_close(mode):.6g}; "
+            'check A and B, and set time = "continuous" with dt if they are continuous'
+        )
+    if lqr(A, B, np.eye(len(smooth))) is None:
+        raise InputError("plant: no gain was found that can stabilise it; rescale the states and inputs, or give K")
+    if np.linalg.matrix_rank(smooth[n:, n:]) < B.shape[1]:
+        raise InputError(
+            "cost.R: is singular, and LQR has no stabilising solution; give every input a weight, or give K"
+        )
+    raise InputError("cost.Q: ignores a mode on the unit circle, so LQR does not stabilise it; weight it, or give K")
+
+
+def describe(made: Design) -> dict[str, Any]:
+    """What the service makes of a config."""
+    plant, numbers = made.plant(), made.plan.numbers
+    poles = sorted(np.linalg.eigvals(made.A - made.B @ made.K).tolist(), key=abs, reverse=True)
+    constants: dict[str, Any] = dict.fromkeys(("kappa", "gamma", "diagonal"))
+    if "kappa" in numbers:
+        constants = {name: float(numbers[name]) for name in constants} | {"diagonal": bool(numbers["diagonal"])}
+    else:
+        with np.errstate(all="ignore"), contextlib.suppress(InputError):  # only `paper` depends on a certificate
+            certificate = certify(plant.A_K, plant.K)
+            constants = {name: getattr(certificate, name) for name in constants}
+    return {
+        "n_x": made.n_x,
+        "n_u": made.n_u,
+        "K": made.K.tolist(),
+        "poles": [[pole.real, pole.imag] for pole in poles],
+        "spectral_radius": abs(poles[0]),
+        **constants,
+        "H": made.plan.lags,
+        "memory_bytes": made.memory_bytes,
+        "learner": made.config.learner.kind,
+        "warnings": list(made.warnings),
+    }

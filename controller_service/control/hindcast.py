@@ -1,0 +1,44 @@
+"""A loop's recent past, as users read it: the noise buffer, M_t, and the surrogate costs F_t and f_t."""
+
+from typing import Any
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.control.costs.form import Cost
+from controller_service.control.policy import Policy
+
+
+def recent_past(policy: Policy, cost: Cost | None, count: int | None) -> dict[str, Any]:
+    """About the latest answered step t: noise up to w_{t-1} and policies up to M_t, at most `count` of each."""
+    features, steps = policy.features, policy.steps
+    n, H, m = features.n, features.lags, len(policy.u)
+    noise = features.newest_first()[1:]  # the newest slot waits for w_t
+    most = len(noise) + 1 if count is None else count
+    policies = policy.history.at_steps(steps - min(H + 2, most, steps), steps - 1)
+    # The constant's column becomes a last block, in which it is the first column.
+    blocks = -(-policies.shape[2] // n)
+    padded = np.pad(policies, ((0, 0), (0, 0), (0, blocks * n - policies.shape[2])))
+    F = f = None
+    if cost is not None and steps:
+        rows = np.arange(steps - H - 2, steps) % (H + 2)
+        F = _surrogate_cost(policy, cost, policy.actions[rows], noise)
+        for M in policy.history.at_steps(steps - 1, steps - 1):
+            lagged = [M[:, : H * n] @ noise[age : age + H].ravel() for age in range(H + 1, -1, -1)]
+            f = _surrogate_cost(policy, cost, lagged + policy.slow_features[rows] @ M[:, H * n :].T, noise)
+    return {
+        "noise": noise[: min(most, max(steps - 1, 0))][::-1].copy(),
+        "policies": padded.reshape(len(policies), m, blocks, n).transpose(0, 2, 1, 3).copy(),
+        "F": F,
+        "f": f,
+    }
+
+
+def _surrogate_cost(policy: Policy, cost: Cost, actions: Array, noise: Array) -> float:
+    """c_t where `actions`, from step t - 1 - H on, would have taken the plant from rest."""
+    plant, y = policy.plant, np.zeros(len(policy.state))
+    for action, w in zip(actions[:-1], noise[: len(actions) - 1][::-1], strict=True):
+        y = plant.A_K @ y + plant.B @ action
+        y[: plant.n] += w
+    point = cost.set_point + np.concatenate([y[: plant.n], actions[-1] - plant.K @ y])
+    return float(cost.values_and_gradients(point)[0][0])

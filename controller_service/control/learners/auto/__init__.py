@@ -1,0 +1,183 @@
+"""The default learner: the paper's policy class, learned in a way that needs no rate, horizon or units.
+
+Under a quadratic cost the best policy so far is a regression: of the action that hindsight would have chosen, on the
+features. Any convex cost gives such a regression through its gradients, as an online Newton step. Once a block of
+steps,
+
+- `hindsight` turns the block's gradients into the regression's new terms;
+- `experts` solves it three ways, from agile to cautious;
+- `gate` mixes the solutions by what their proposals would really have saved. With no evidence the mix is zero: K alone.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import implements, kernel
+from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec, quadratic_form
+from controller_service.compiled.state import Vector
+from controller_service.control.costs.form import Cost
+from controller_service.control.features import Features, feature_count, record, shift
+from controller_service.control.learners.auto.experts import EXPERTS, LOADED, Experts, absorb, clear, refit
+from controller_service.control.learners.auto.gate import Gate, close, weigh
+from controller_service.control.learners.auto.hindsight import (
+    BLOCK,
+    Hindsight,
+    forget,
+    note_gradients,
+    place_probes,
+    review,
+    step_on,
+)
+from controller_service.control.learners.interface import FROZEN, IN_TIME, Learner, LearnerKind, Plan, observe, update
+from controller_service.control.plant import Plant
+from controller_service.control.stability import cost_to_go, spectral_radius
+
+_LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)
+_MOST_FEATURES = 768  # larger plants get fewer lags, as a fit takes the cube of this
+_PROBATION = 64  # blocks for which a loaded policy stands, before the gate judges it
+
+
+class AutoConfig(LearnerKind):
+    kind: Literal["auto"]
+
+    def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
+        n, (size, m) = plant.n, plant.B.shape
+        groups = min(max(_MOST_FEATURES // n, 2), _LAGS + len(_POLES))
+        poles = np.array(_POLES[-max(groups // 3, 1) :])
+        d = feature_count(n, groups - len(poles), poles)
+        signals = plant.signals()
+        P = cost_to_go(plant.A_K, signals.T @ W @ signals)
+        curvature = W[n:, n:] + plant.B.T @ P @ plant.B
+        curvature += np.diag(1e-12 * abs(curvature.diagonal()) + (curvature.diagonal() <= 0))
+        scale = np.sqrt(curvature.diagonal())
+        values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
+        whitener = vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
+        # How hard hindsight would push against a lasting disturbance on each state; it sizes the bound on M.
+        reach = cost_to_go(plant.A_K.T, plant.B @ whitener @ whitener.T @ plant.B.T)
+        gains = ((P @ reach) * P).sum(axis=1)[:n] / (1 - spectral_radius(plant.A_K)) + P.diagonal()[:n]
+        return Plan(
+            lags=groups - len(poles),
+            poles=poles,
+            probes=1 if W_is_exact else 2,
+            wary=True,
+            words=3 * d * (d + m) + (2 * size * m + 10 * m + BLOCK) * (d + EXPERTS * m) + 3 * size * (size + BLOCK * m),
+            numbers={"W": W, "P": P, "curvature": curvature, "whitener": whitener, "gains": gains},
+        )
+
+    def build(self, plant: Plant, plan: Plan) -> Learner:
+        m, d = len(plant.K), feature_count(plant.n, plan.lags, plan.poles)
+        return Auto(
+            M=np.zeros((m, d)),
+            features=Features.empty(plant.n, plan.lags, plan.poles, plan.lags + 1),
+            hindsight=Hindsight.at_rest(plant, plan.numbers, d + EXPERTS * m),
+            experts=Experts.untaught(plant.n, m, plan),
+            gate=Gate.shut(),
+            knobs=KNOBS.copy(),
+        )
+
+
+KNOBS = np.array([0.5, 0.95, 10.0, 5000.0, 0.0, 0.0])
+
+
+class Auto(Learner):
+    features: Features
+    hindsight: Hindsight
+    experts: Experts
+    gate: Gate
+    knobs: Vector
+    refilling: int = 0
+    probation: int = 0
+
+    def restart(self, M: Array) -> None:
+        super().restart(M)
+        self.probation = -1  # the kernel clears the rest, once it has finished the sample in hand
+
+    def trust(self) -> float:
+        return min(float(self.M.any() if self.probation < 0 else self.gate.weights.sum()), 1.0)
+
+
+@implements(observe, Auto)
+def _observe(learner: Auto, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+    features, hindsight = learner.features, learner.hindsight
+    shift(features)
+    record(features, w)
+    learner.refilling = features.lags if after_gap else max(learner.refilling - 1, 0)
+    if pace == FROZEN:
+        return False
+    step_on(hindsight, w)
+    if learner.probation >= 0 and hindsight.filled == BLOCK and not _consolidate(learner, pace == IN_TIME):
+        for i in range(len(learner.M)):
+            fill(learner.M[i], 0.0)
+        learner.probation = -1
+    if learner.probation < 0:
+        _start_from_policy(learner)
+    # While the buffer spans a gap the features are left at zero, so nothing is learned about them.
+    row, d, width = hindsight.rows[hindsight.filled], learner.M.shape[1], features.lags * features.n
+    fill(row, 0.0)
+    if not learner.refilling:
+        copy(row[:width], features.noise[features.head * features.n :])
+        copy(row[width:d], features.slow)
+    matvec(row[d:], 0.0, learner.experts.policies, row[:d], 1.0)
+    action, m = hindsight.actions[hindsight.filled], len(learner.M)
+    fill(action, 0.0)
+    for expert in range(EXPERTS):
+        blend(action, 1.0, row[d + expert * m :], learner.gate.weights[expert])
+    flush(action)
+    place_probes(hindsight, probes)
+    return True
+
+
+@implements(update, Auto)
+def _update(learner: Auto, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+    note_gradients(learner.hindsight, probes, gradients, cost, known)
+
+
+@kernel
+def _consolidate(learner: Auto, in_time: bool) -> bool:
+    """Learn from a full block. Returns False if its numbers overflowed."""
+    hindsight, experts, gate, M = learner.hindsight, learner.experts, learner.gate, learner.M
+    energy, m, d = hindsight.energy, len(M), M.shape[1]
+    if not review(hindsight):
+        return True
+    keep = absorb(experts, hindsight.rows, hindsight.pull, hindsight.stiffness, energy, learner.knobs)
+    if keep < 1.0:
+        forget(hindsight, keep)
+    learner.probation = max(learner.probation - 1, 0)
+    weigh(
+        gate,
+        hindsight.rows[:, d:],
+        hindsight.pull[:, d:],
+        experts.curvature,
+        hindsight.stiffness,
+        keep,
+        learner.probation == 0,
+        learner.knobs,
+    )
+    if in_time:
+        refit(experts)
+    size = 0.0
+    for i in range(m):
+        fill(M[i], 0.0)
+        for expert in range(EXPERTS):
+            blend(M[i], 1.0, experts.policies[expert * m + i], gate.weights[expert])
+        size += dot(M[i], M[i])
+    learner.revision += 1
+    return math.isfinite(size + quadratic_form(gate.overlap, gate.weights) + dot(gate.gain, gate.weights))
+
+
+@kernel
+def _start_from_policy(learner: Auto) -> None:
+    """Forget everything but M, which becomes an expert of its own."""
+    m, size = len(learner.M), 0.0
+    forget(learner.hindsight, 0.0)
+    clear(learner.experts)
+    close(learner.gate)
+    for i in range(m):
+        copy(learner.experts.policies[LOADED * m + i], learner.M[i])
+        size += dot(learner.M[i], learner.M[i])
+    learner.gate.weights[LOADED] = size > 0.0
+    learner.probation = _PROBATION if size > 0.0 else 0
+    learner.revision += 1

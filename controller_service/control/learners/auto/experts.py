@@ -1,0 +1,177 @@
+"""Three solutions of the regression, which differ in how long they remember and how much evidence they want.
+
+Shrinkage is set feature by feature from the data alone, so it is the same in any units: it falls as samples gather, and
+is heavier on distant lags and on states whose past says little about the present.
+"""
+
+import math
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import kernel
+from controller_service.compiled.linalg import blend, copy, fill, flush, matmul, quadratic_form, solve_positive
+from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.features import feature_count
+from controller_service.control.learners.auto.hindsight import BLOCK
+from controller_service.control.learners.interface import Plan
+
+AGILE, STEADY, CAUTIOUS, LOADED = range(4)
+EXPERTS = 4
+_SHORT_MEMORY, _LONG_MEMORY = 1000, 30000  # steps
+_SHRINKAGE, _RIDGE = (0.01, 0.01, 0.3), (1e-5, 1e-5, 1e-4)
+_BOUND = 100.0  # on the size of M, over that of the gain that hindsight would use
+
+
+class Sums(State):
+    """The regression's normal equations [C X], with C's upper triangle only, forgetting at `keep` a block."""
+
+    equations: Matrix
+    keep: float
+    blocks: float = 0.0
+    energy: float = 0.0
+    energy_norm: float = 0.0  # the root of the sum of squares, which says how many blocks really count
+
+
+class Experts(State):
+    _unsaved = ("system", "solution", "predictive")
+
+    n: int
+    policies: Matrix  # one above the other
+    short: Sums
+    long: Sums
+    curvature: Matrix
+    half_inverse: Matrix
+    gains: Vector
+    distance: Vector  # the weight of shrinkage on each lag and slow average
+    shrinkage: Vector
+    ridge: Vector
+    recent_energy: float = 0.0
+    blocks: int = 0
+    due: int = 0
+    fits: int = 0
+    system: Matrix
+    solution: Matrix
+    predictive: Vector
+
+    @classmethod
+    def untaught(cls, n: int, m: int, plan: Plan) -> "Experts":
+        d, whitener = feature_count(n, plan.lags, plan.poles), plan.numbers["whitener"]
+        return cls(
+            n=n,
+            policies=np.zeros((EXPERTS * m, d)),
+            short=Sums(equations=np.zeros((d, d + m)), keep=1 - BLOCK / _SHORT_MEMORY),
+            long=Sums(equations=np.zeros((d, d + m)), keep=1 - BLOCK / _LONG_MEMORY),
+            curvature=plan.numbers["curvature"].copy(),
+            half_inverse=whitener @ whitener.T / 2,
+            gains=plan.numbers["gains"].copy(),
+            distance=np.concatenate([1.0 + np.arange(plan.lags), 8 * ((1 + plan.poles) / (1 - plan.poles)) ** 1.5]),
+            shrinkage=np.array(_SHRINKAGE),
+            ridge=np.array(_RIDGE),
+            system=np.zeros((d, d + m)),
+            solution=np.zeros((m, d)),
+            predictive=np.zeros(max(n, m)),
+        )
+
+
+@kernel
+def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy: float, knobs: Array) -> float:
+    """Add a block to the sums. Returns the factor by which the past was weighed down, beyond the usual forgetting."""
+    system, d = experts.system, len(experts.system)
+    for i in range(0, d, 4):
+        matmul(system[i : i + 4, i:d], 0.0, rows[:, i : min(i + 4, d)].T, rows[:, i:d], stiffness)
+    for i in range(d):
+        for a in range(len(pull)):
+            system[i, d + a] = pull[a, i]
+    experts.blocks += 1
+    experts.recent_energy = max(0.9 * experts.recent_energy + 0.1 * energy, 1e-280)
+    least_keep = 1.0
+    for sums in (experts.short, experts.long):
+        # A past much louder than the present would drown it for several memories.
+        too_loud = energy > 0.0 and sums.energy > knobs[2] * sums.blocks * experts.recent_energy
+        extra = knobs[1] if too_loud else 1.0
+        keep, least_keep = sums.keep * extra, min(least_keep, extra)
+        for i in range(d):
+            blend(sums.equations[i, i:], keep, system[i, i:], 1.0)
+            if experts.blocks % 64 == 0:
+                flush(sums.equations[i])
+        sums.blocks = keep * sums.blocks + 1.0
+        sums.energy = max(keep * sums.energy + energy, 1e-280)
+        sums.energy_norm = max(math.hypot(keep * sums.energy_norm, energy), 1e-280)
+    return least_keep
+
+
+@kernel
+def refit(experts: Experts) -> None:
+    """Solve for the experts whose turn it is. Large plants fit less often, and so do long memories once filled."""
+    if experts.blocks < experts.due:
+        return
+    experts.due = experts.blocks + 1 + len(experts.system) // 200
+    experts.fits += 1
+    for expert in range(LOADED):
+        if expert == AGILE or experts.fits < 30 or experts.fits % 6 == 3 * (expert - STEADY):
+            _fit(experts, experts.short if expert == AGILE else experts.long, expert)
+
+
+@kernel
+def _fit(experts: Experts, sums: Sums, expert: int) -> None:
+    C, system, n, d, m = sums.equations, experts.system, experts.n, len(experts.system), len(experts.solution)
+    samples = BLOCK * ((sums.energy / sums.energy_norm) ** 2 if sums.energy > 1e-270 else sums.blocks)
+    _measure_predictive_power(experts, C, samples)
+    for j in range(d):
+        copy(system[j, j:], C[j, j:])
+        system[j, j] = C[j, j] * (1.0 + experts.ridge[expert]) or 1.0
+    for group in range(len(experts.distance)):
+        load = experts.shrinkage[expert] * d / samples * experts.distance[group]
+        for i in range(n):
+            system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + 1e-3)
+    system[d - 1, d - 1] *= 1.0 + experts.shrinkage[expert] * 100.0 * d / samples
+    if solve_positive(system, experts.solution):
+        policy = experts.policies[expert * m : (expert + 1) * m]
+        matmul(policy, 0.0, experts.half_inverse, experts.solution, 1.0)
+        _bound(experts, C, policy)
+
+
+@kernel
+def _measure_predictive_power(experts: Experts, C: Array, samples: float) -> None:
+    """For each state, the share of its older disturbances' variance that the newest disturbance explains."""
+    n, system, groups = experts.n, experts.system, len(experts.distance)
+    for i in range(n):
+        copy(system[i, i : groups * n], C[i, i:])
+        system[i, i] = C[i, i] * (1.0 + 1e-4 + n / samples) or 1.0
+    fill(experts.predictive, 0.0)
+    if solve_positive(system[:n, : groups * n], experts.solution[:0]):
+        for k in range(n):
+            for group in range(1, groups):
+                for i in range(n):
+                    experts.predictive[i] += system[k, group * n + i] ** 2
+    for i in range(n):
+        experts.predictive[i] /= (groups - 1) * C[i, i] or 1.0
+
+
+@kernel
+def _bound(experts: Experts, C: Array, policy: Array) -> None:
+    """Scale the policy into a ball, measured with each feature at its usual size."""
+    column, size, radius = experts.predictive[: len(policy)], 0.0, 0.0
+    for j in range(len(C) - 1):
+        for a in range(len(policy)):
+            column[a] = policy[a, j]
+        size += C[j, j] * quadratic_form(experts.curvature, column)
+    for i in range(experts.n):
+        radius += _BOUND**2 * C[i, i] * experts.gains[i]
+    for a in range(len(policy)):
+        if size > radius:
+            blend(policy[a, :-1], math.sqrt(radius / size), column[:0], 0.0)
+        flush(policy[a])
+
+
+@kernel
+def clear(experts: Experts) -> None:
+    for i in range(len(experts.policies)):
+        fill(experts.policies[i], 0.0)
+    for sums in (experts.short, experts.long):
+        for i in range(len(sums.equations)):
+            fill(sums.equations[i], 0.0)
+        sums.blocks = sums.energy = sums.energy_norm = 0.0
+    experts.recent_energy = 0.0
+    experts.blocks = experts.due = experts.fits = 0

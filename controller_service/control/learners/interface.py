@@ -1,0 +1,59 @@
+"""What a learner is: a config that plans it, a state, and two kernels."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.state import Matrix, State
+from controller_service.control.costs.form import Cost
+from controller_service.control.plant import Plant
+from controller_service.control.validation import Model
+
+IN_TIME, BEHIND, FROZEN = range(3)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The outcome of a learner's set-up, as plain data."""
+
+    lags: int = 0  # H
+    poles: Array = field(default_factory=lambda: np.zeros(0))  # of the slow features
+    probes: int = 0  # points at which it needs each cost
+    wary: bool = False  # whether outliers are tempered and the guard is on
+    words: int = 0  # of memory
+    numbers: dict[str, Array] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Learner(State):
+    M: Matrix  # a row for each input, and a column for each feature
+    revision: int = 0  # rises when M changes
+
+    def restart(self, M: Array) -> None:
+        """Forget what was learned, and go on from M."""
+        self.M[:] = M
+        self.revision += 1
+
+    def trust(self) -> float:
+        """The share of the learned feedforward that is applied."""
+        return 1.0
+
+
+class LearnerKind(Model):
+    def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
+        """The slow part of the set-up. W is a quadratic model of the cost, and may be the cost itself."""
+        raise NotImplementedError
+
+    def build(self, plant: Plant, plan: Plan) -> Learner:
+        raise NotImplementedError
+
+
+def observe(learner: Learner, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+    """Take in w_{t-1}, and write the points (x, u) where c_t is needed. Returns False to do without the update."""
+    raise NotImplementedError("kernels only")
+
+
+def update(learner: Learner, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+    """Learn from c_t's gradients at the probes; unless they are not `known`."""
+    raise NotImplementedError("kernels only")

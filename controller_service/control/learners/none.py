@@ -1,0 +1,36 @@
+"""No learning: K alone."""
+
+from typing import Literal
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import implements
+from controller_service.control.costs.form import Cost
+from controller_service.control.learners.interface import Learner, LearnerKind, Plan, observe, update
+from controller_service.control.plant import Plant
+
+
+class NoneConfig(LearnerKind):
+    kind: Literal["none"]
+
+    def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
+        return Plan()
+
+    def build(self, plant: Plant, plan: Plan) -> Learner:
+        return Idle(M=np.zeros((len(plant.K), 0)))
+
+
+class Idle(Learner):
+    def trust(self) -> float:
+        return 0.0
+
+
+@implements(observe, Idle)
+def _observe(learner: Idle, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+    return False
+
+
+@implements(update, Idle)
+def _update(learner: Idle, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+    return None

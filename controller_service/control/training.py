@@ -1,0 +1,100 @@
+"""The side of a loop that learns: it takes samples from the queue, and stages the policies that come of them.
+
+A sample is handled in two halves. The learner first says where it needs the cost, which can be done before c_t is
+known. The cost is then evaluated there, by a kernel or by the user's oracle, and the learner makes its update.
+"""
+
+import numpy as np
+
+from controller_service.compiled.jit import entry
+from controller_service.compiled.linalg import blend, copy
+from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.costs.form import Cost, evaluate
+from controller_service.control.guard import Guard, watch
+from controller_service.control.history import History, stage
+from controller_service.control.learners.interface import BEHIND, FROZEN, IN_TIME, Learner, Plan, observe, update
+from controller_service.control.ledger import Ledger, book, follow
+from controller_service.control.plant import Plant
+from controller_service.control.policy import Policy
+from controller_service.control.samples import Samples
+
+LEDGER_POINTS = 2
+COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients come from
+
+
+class Training(State):
+    _unsaved = ("plant", "samples", "history")
+
+    plant: Plant
+    samples: Samples
+    history: History
+    ledger: Ledger
+    guard: Guard
+    guarded: int
+    offset: Vector  # the one that the sample's input was made with
+    probes: Matrix  # the learner's points, as deviations from the set-point
+    points: Matrix
+    values: Vector
+    gradients: Matrix
+    source: int = COMPUTED
+    done: int = 0
+    observed: int = 0
+    wanted: int = 0
+    frozen: int = 0
+    revision: int = 0  # of the learner's policy, when last staged
+    fallback: int = 0
+    skipped: int = 0
+
+    @classmethod
+    def of(cls, policy: Policy, plan: Plan) -> "Training":
+        plant, count = policy.plant, LEDGER_POINTS + plan.probes
+        width = plant.n + len(plant.K)
+        return cls(
+            plant=plant,
+            samples=policy.samples,
+            history=policy.history,
+            ledger=Ledger.blank(plant),
+            guard=Guard(),
+            guarded=int(plan.wary),
+            offset=policy.offset.copy(),
+            probes=np.zeros((plan.probes, width)),
+            points=np.zeros((count, width)),
+            values=np.zeros(count),
+            gradients=np.zeros((count, width)),
+        )
+
+
+@entry
+def train(
+    training: Training, learner: Learner, cost: Cost, stop: int, in_time_from: int, ahead: int, last: bool
+) -> None:
+    """Finish the samples before `stop`, and do the first half of `ahead` more (0 or 1). The `last` call stages."""
+    samples, points, guard = training.samples, training.points, training.guard
+    while training.done < stop + ahead:
+        row = training.done % len(samples.w)
+        if not training.observed:
+            follow(training.ledger, training.plant, samples.state[row], samples.u[row], training.offset, points)
+            pace = FROZEN if training.frozen else BEHIND if training.done < in_time_from else IN_TIME
+            training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.probes)
+            training.observed = 1
+        count = len(points) if training.wanted else LEDGER_POINTS
+        for k in range(LEDGER_POINTS, len(points)):
+            copy(points[k], cost.set_point)
+            blend(points[k], 1.0, training.probes[k - LEDGER_POINTS], 1.0)
+        if training.done == stop:
+            break
+        if training.source == COMPUTED:
+            evaluate(cost, points[:count], training.values, training.gradients)
+        known = training.source != MISSING
+        real, alone = training.values[0], training.values[1]
+        if known and book(training.ledger, real, alone) and training.guarded and not training.frozen:
+            watch(guard, real, alone)
+        if training.wanted:
+            update(learner, training.probes, training.gradients[LEDGER_POINTS:], cost, known)
+        training.skipped += not (training.wanted and known)
+        copy(training.offset, cost.offset)
+        training.done += 1
+        training.observed = 0
+    if last and (learner.revision != training.revision or guard.fallback != training.fallback):
+        training.revision, training.fallback = learner.revision, guard.fallback
+        stage(training.history, learner.M, guard.fallback)
