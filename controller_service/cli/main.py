@@ -24,7 +24,11 @@ COMMANDS = {
     "check": "show what the service makes of a config",
     "simulate": "run a config under a disturbance, beside LQR",
     "serve": "answer plants over ZeroMQ",
+    "replay": "verify a journal, or try another config on it",
+    "export": "write a journal as CSV, npz or .mat",
     "keygen": "make a key pair for a server or a client",
+    "identify": "fit A and B to a logged run, and write a config",
+    "fmu": "control an FMI co-simulation FMU",
     "report": "write one HTML page on a simulation or a journal",
 }
 

@@ -1,0 +1,107 @@
+"""Find the states, the inputs and the lost samples in a logged run."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.errors import InputError
+from controller_service.files.archives import is_archive
+from controller_service.files.cells import without_unit
+from controller_service.files.recordings import Recording, read_recording
+from controller_service.files.source import listed, mistake, read_bytes
+from controller_service.files.tables import read_table
+from controller_service.files.timestamps import is_clock
+
+_CLOCKS = ("t", "time", "tout", "timestamp")
+_MOST_UNEVEN = 0.2  # more uneven steps than this are a jittery clock, and not lost samples
+
+
+@dataclass(frozen=True)
+class Log:
+    """Row t holds the state x_t and the command u_t that answered it."""
+
+    x: NDArray[np.float64]
+    u: NDArray[np.float64]
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    breaks: NDArray[np.bool_]  # true for a row that is not one step after the row above
+    notes: tuple[str, ...] = ()
+
+
+def read_log(path: Path, states: Sequence[str] | None, inputs: Sequence[str] | None, variable: str | None) -> Log:
+    """`states` and `inputs` name columns, or one array each. By default they are x, x1, x2... and u, u1, u2..."""
+    arrays = variable is None and is_archive(path, read_bytes(path))
+    x = _signals(path, states, "x", "--states", variable, arrays)
+    u = _signals(path, inputs, "u", "--inputs", variable, arrays)
+    names = x.names + u.names
+    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise mistake(path, f"{listed(repeated)} was chosen twice; a column is one state or one input")
+    if len(x.values) - len(u.values) not in (0, 1):  # a simulation often logs its last state too
+        raise mistake(path, f"has {len(x.values)} samples of the states but {len(u.values)} of the inputs; log both")
+    rows = len(u.values)
+    notes = [*x.notes, *u.notes]
+    breaks = _breaks(path, variable, rows, notes)
+    return Log(x.values[:rows], u.values, x.names, u.names, breaks, tuple(dict.fromkeys(notes)))
+
+
+def _signals(
+    path: Path, chosen: Sequence[str] | None, letter: str, option: str, variable: str | None, arrays: bool
+) -> Recording:
+    words = chosen or [letter]
+    if arrays and len(words) == 1:
+        try:
+            found = read_recording(path, variable=words[0])
+        except InputError as error:
+            if not words[0].isdigit() and (chosen or path.suffix.lower() != ".npy"):
+                raise InputError(f"{error} (for {option})") from None
+        else:
+            count = len(found.names)
+            names = tuple(f"{words[0]}{j + 1}" for j in range(count)) if count > 1 else (words[0],)
+            return Recording(found.values, names, ())
+    if chosen is None:
+        chosen = _usual_columns(path, letter, option, variable)
+    try:
+        return read_recording(path, columns=chosen, variable=variable)
+    except InputError as error:
+        raise InputError(str(error).replace("--columns", option)) from None
+
+
+def _usual_columns(path: Path, letter: str, option: str, variable: str | None) -> list[str]:
+    data = read_bytes(path)
+    is_text = variable is None and not is_archive(path, data)
+    names = read_table(path, data, []).names if is_text else read_recording(path, variable=variable).names
+    # `export` writes both the command and what the plant took in its place.
+    for stem in (f"{letter}_applied", letter):
+        usual = re.compile(rf"{stem}(?:\d+|\[.+\]|\(\d+\)|[_.:].+)?", re.IGNORECASE)
+        if found := [name for name in names if usual.fullmatch(name) or usual.fullmatch(without_unit(name))]:
+            return found
+    offer = listed((name or j + 1 for j, name in enumerate(names)), 30)
+    raise mistake(path, f"no column is named {letter} or {letter}1; choose with {option} from {offer}")
+
+
+def _breaks(path: Path, variable: str | None, rows: int, notes: list[str]) -> NDArray[np.bool_]:
+    breaks = np.zeros(rows, dtype=np.bool_)
+    for name in _CLOCKS:
+        with suppress(InputError):
+            clock = read_recording(path, columns=[name], variable=variable)
+            times = clock.values[:rows, 0]
+            if len(times) == rows > 2 and is_clock(clock.names[0], times):
+                break
+    else:
+        return breaks
+    steps = np.diff(times)
+    usual = np.median(steps)
+    if usual < 0:
+        raise mistake(path, f"{clock.names[0]} runs backwards; sort the rows with the oldest first")
+    uneven = abs(steps - usual) > usual / 2
+    if usual == 0 or uneven.mean() > _MOST_UNEVEN:
+        notes.append(f"{clock.names[0]} is too uneven to show lost samples; the fit needs a fixed sample time")
+    elif uneven.any():
+        breaks[1:] = uneven
+        notes.append(f"nothing was fitted across the {uneven.sum()} uneven step(s) of {clock.names[0]}")
+    return breaks
