@@ -24,6 +24,8 @@ COMMANDS = {
     "check": "show what the service makes of a config",
     "simulate": "run a config under a disturbance, beside LQR",
     "serve": "answer plants over ZeroMQ",
+    "watch": "show a running server's loops, live",
+    "profile": "measure latency, and the rate and budget that this machine can hold",
     "replay": "verify a journal, or try another config on it",
     "export": "write a journal as CSV, npz or .mat",
     "keygen": "make a key pair for a server or a client",

@@ -44,7 +44,7 @@ class Exporter:
             stdin=subprocess.PIPE,  # it ends when this closes, so it cannot outlive a killed server
             stdout=subprocess.DEVNULL,
             pass_fds=[descriptor],
-            start_new_session=True,
+            process_group=0,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         self._listener.close()

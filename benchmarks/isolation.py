@@ -1,0 +1,197 @@
+"""A loop stays on time whatever else the server has to do."""
+
+import multiprocessing
+import os
+import pty
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+
+import msgpack
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.problems import auto_config, k_alone_cost, total_cost
+from benchmarks.results import Result
+from benchmarks.round_trips import PERIOD_US, RATE_HZ
+from benchmarks.steps import ours
+from controller_client import Client
+from controller_client.sockets import connect
+from controller_service.tools.profile.latency import Tally
+from controller_service.tools.profile.rig import Rig
+from controller_service.tools.profile.target import own_server
+from controller_service.tools.profile.workload import Workload
+
+BUDGET_US = 500
+OBSERVE_EVERY_S = 0.1
+_PROCESSES = multiprocessing.get_context("spawn")
+
+
+def heavy_update(effort):
+    """The plant grows until a step's learning takes 4 ms on this machine. The period is then a fifth of that."""
+    for n_x in (40, 60, 80, 100, 130, 160, 200, 250, 320, 400):
+        trial = ours(auto_config(n_x, 8), warm_up=32)
+        for _ in range(3):
+            trial.advance(32)
+        if trial.step_us() >= 4000:
+            break
+    period_us = trial.step_us() / 5
+    steps = effort.of(20_000)
+    workload = Workload.of(auto_config(n_x, 8, budget_us=period_us / 2), rows=steps)
+    tally = Tally(period_us / 2)
+    with own_server("tcp") as (target, _), target.fresh_loop(workload) as loop:
+        link = _CostMeter(loop.link)
+        Rig(link, workload, 1e6 / period_us).run(steps * period_us / 1e6, tally)
+        learned = loop.stats()["learned_steps"]
+    setting = f"{n_x}×8, update {5 * period_us:,.0f} µs, period {period_us:,.0f} µs"
+    measure = "update of five periods: the client's p99 over the budget"
+    yield Result(measure, tally.latency.summary()["p99"], tally.deadline_us, "µs", at_most=1, remark=setting)
+    alone = k_alone_cost(workload.design, workload.gusts[: link.steps])
+    remark = f"learned from {learned / link.steps:.0%} of steps"
+    measure = "update of five periods: cost over K alone's"
+    yield Result(measure, link.cost / link.steps, alone / link.steps, "a step", at_most=0.99, remark=remark)
+
+
+def neighbour(effort):
+    workload = Workload.of(auto_config(12, 4, budget_us=BUDGET_US))
+    wanted, working, opens = _PROCESSES.Event(), _PROCESSES.Lock(), _PROCESSES.Value("i", -1)
+
+    @contextmanager
+    def disturbed():
+        wanted.set()
+        yield
+        wanted.clear()
+        with working:  # the quiet turn starts only when the server has finished the neighbour's work
+            pass
+
+    with own_server("tcp") as (target, _), _beside(_disturb, target.endpoint, wanted, working, opens) as process:
+        _wait_for(lambda: opens.value == 0, process.is_alive)
+        with target.fresh_loop(workload) as loop:
+            quiet, busy = _compare(Rig(loop.link, workload, RATE_HZ), [nullcontext, disturbed], effort, 5, 2, BUDGET_US)
+        _wait_for(lambda: opens.value > 0, process.is_alive)
+    remark = f"misses {busy.misses} beside {opens.value} opens, {quiet.misses} alone, of {busy.latency.count:,} steps"
+    measure = "beside a neighbour's opens, learning and statistics: p99 over the budget"
+    yield Result(measure, busy.latency.summary()["p99"], BUDGET_US, "µs", at_most=1, remark=remark)
+
+
+def observers(effort):
+    workload = Workload.of(auto_config(12, 4))
+    scrapes = _PROCESSES.Value("i", 0, lock=False)
+    with ExitStack() as stack:
+        target, server = stack.enter_context(own_server("tcp", options=["--metrics", "0"]))
+        rig = Rig(stack.enter_context(target.fresh_loop(workload)).link, workload, RATE_HZ)
+        scraper = stack.enter_context(_beside(_scrape, server.endpoints[-1], scrapes))
+        watcher, screens = stack.enter_context(_watching(target.endpoint))
+        _wait_for(lambda: scrapes.value and screens(), lambda: scraper.is_alive() and watcher.poll() is None)
+        for process in (scraper, watcher):
+            os.kill(process.pid, signal.SIGSTOP)
+        before = np.array([scrapes.value, screens()])
+        conditions = [nullcontext, partial(_resumed, scraper.pid), partial(_resumed, watcher.pid)]
+        alone, *observed = _compare(rig, conditions, effort, 30, 0.5, PERIOD_US)
+        looks = np.array([scrapes.value, screens()]) - before
+    for name, tally, count in zip(("scraped", "watched"), observed, looks, strict=True):
+        remark = f"{count} looks in {tally.latency.count / RATE_HZ:g} s"
+        p99s = (side.latency.summary()["p99"] for side in (tally, alone))
+        yield Result(f"p99 when {name} at 10 Hz over p99 alone", *p99s, "µs", at_most=1.1, remark=remark)
+
+
+def _compare(rig, conditions, effort, rounds, turn_s, deadline_us):
+    rig.run(0.25, Tally(deadline_us))  # warm up
+    tallies = [Tally(deadline_us) for _ in conditions]
+    for condition, tally in effort.turns(zip(conditions, tallies, strict=True), rounds):
+        with condition():
+            rig.run(turn_s, tally)
+    return tallies
+
+
+class _CostMeter:
+    """A link that adds up the cost on the plant's side."""
+
+    def __init__(self, link):
+        self.encode, self.exchange, self._decode = link.encode, link.exchange, link.decode
+        self.cost = self.steps = 0
+
+    def decode(self, reply, x):
+        u, status = self._decode(reply, x)
+        self.cost += total_cost(x, u)
+        self.steps += 1
+        return u, status
+
+
+def _disturb(endpoint, wanted, working, opens):
+    """Opens a 200×20 plant again and again. While each opens, steps a 50×10 loop and asks for its statistics."""
+    threadpool_limits(1)
+    large = msgpack.packb({"type": "open", "version": 1, "loop": "large", "config": auto_config(200, 20)})
+    workload = Workload.of(auto_config(50, 10))
+    A, B, x = workload.design.A, workload.design.B, np.zeros(50)
+    with connect(endpoint, 120, None, None) as opener, Client(endpoint, "busy", workload.config, timeout=120) as client:
+        opens.value = 0
+        while wanted.wait():
+            with working:
+                opener.send(large)
+                while not opener.poll(5):
+                    x = A @ x + B @ client.step(x) + workload.gusts[client.t % len(workload.gusts)]
+                    if client.t % 10 == 0:
+                        client.stats()
+                if (reply := msgpack.unpackb(opener.recv()))["type"] != "opened":
+                    raise RuntimeError(reply)
+                opener.send(msgpack.packb({"type": "close", "loop": "large"}))
+                opener.recv()
+                opens.value += 1
+            time.sleep(0.01)
+
+
+def _scrape(url, scrapes):
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    while True:
+        with direct.open(url) as page:
+            scrapes.value += b"controller_loop_steps_total{" in page.read()
+        time.sleep(OBSERVE_EVERY_S - time.monotonic() % OBSERVE_EVERY_S)
+
+
+@contextmanager
+def _watching(endpoint):
+    """The real `watch` on a pseudo-terminal, and a function that counts the screens that it has drawn."""
+    terminal, device = pty.openpty()
+    command = [sys.executable, "-m", "controller_service", "watch", endpoint, "--interval", str(OBSERVE_EVERY_S)]
+    with ExitStack() as stack:
+        drawn = stack.enter_context(tempfile.NamedTemporaryFile())
+        reader = stack.enter_context(subprocess.Popen(["cat"], stdin=terminal, stdout=drawn, stderr=subprocess.DEVNULL))
+        stack.callback(reader.kill)
+        environment = os.environ | {"TERM": "xterm"}
+        watcher = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=device, env=environment)
+        stack.callback(stack.enter_context(watcher).kill)
+        os.close(terminal)
+        os.close(device)
+        yield watcher, lambda: os.pread(drawn.fileno(), 1 << 28, 0).count(endpoint.encode())
+
+
+@contextmanager
+def _resumed(pid):
+    os.kill(pid, signal.SIGCONT)
+    yield
+    os.kill(pid, signal.SIGSTOP)
+
+
+@contextmanager
+def _beside(function, *arguments):
+    process = _PROCESSES.Process(target=function, args=arguments)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+def _wait_for(condition, alive):
+    while alive():
+        if condition():
+            return
+        time.sleep(0.05)
+    raise RuntimeError("a process that the benchmark needs has ended")

@@ -1,0 +1,58 @@
+"""Round trips of a 12×4 `auto` loop at 1 kHz, from each step's scheduled time."""
+
+from contextlib import ExitStack
+
+from benchmarks.problems import auto_config
+from benchmarks.results import Result
+from controller_service.tools.profile.latency import Tally
+from controller_service.tools.profile.rig import Rig
+from controller_service.tools.profile.target import echo_link, own_echo, own_server
+from controller_service.tools.profile.workload import Workload
+
+RATE_HZ = 1000
+PERIOD_US = 1e6 / RATE_HZ
+TURN_S = 0.25
+
+
+def over_echo(effort):
+    for transport in ("ipc", "tcp"):
+        ours, floor = _take_turns(effort, 48, _server(transport), _echo(transport))
+        for percentile, target in (("p50", 1.25), ("p99", 1.5)):
+            measure = f"round trip over a bare echo's, {transport}, {percentile}"
+            yield Result(measure, ours[percentile], floor[percentile], "µs", at_most=target)
+
+
+def udp_lane(effort):
+    ours, *floors = _take_turns(effort, 16, _server("udp"), _echo("ipc"), _echo("tcp"))
+    for transport, floor in zip(("ipc", "tcp"), floors, strict=True):
+        yield Result(f"UDP lane over a bare {transport} echo, p50", ours["p50"], floor["p50"], "µs", at_most=0.6)
+
+
+def journal(effort):
+    recorded, plain = _take_turns(effort, 32, _server("tcp", journal=True), _server("tcp"))
+    remark = f"p99 {recorded['p99']:.0f} / {plain['p99']:.0f} µs"
+    measure = "round trip with a journal over without, tcp, p50"
+    yield Result(measure, recorded["p50"], plain["p50"], "µs", at_most=1.1, remark=remark)
+
+
+def _server(transport, journal=False):
+    def link(stack, workload):
+        target, _ = stack.enter_context(own_server(transport, journal))
+        return stack.enter_context(target.fresh_loop(workload)).link
+
+    return link
+
+
+def _echo(transport):
+    return lambda stack, workload: stack.enter_context(echo_link(stack.enter_context(own_echo(transport)), workload))
+
+
+def _take_turns(effort, rounds, *links):
+    workload = Workload.of(auto_config(12, 4))
+    with ExitStack() as stack:
+        sides = [(Rig(link(stack, workload), workload, RATE_HZ), Tally(PERIOD_US)) for link in links]
+        for rig, _ in sides:
+            rig.run(TURN_S, Tally(PERIOD_US))  # warm up
+        for rig, tally in effort.turns(sides, rounds):
+            rig.run(TURN_S, tally)
+    return [tally.latency.summary() for _, tally in sides]

@@ -1,0 +1,53 @@
+"""The floor: a pyzmq ROUTER in a process of its own that sends back what it gets and does nothing else."""
+
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import zmq
+
+from controller_service.errors import InputError
+
+
+@contextmanager
+def echo_server(endpoint: str) -> Iterator[str]:
+    """Run an echo bound to `endpoint`, which may have a wildcard port, and give the endpoint to connect to."""
+    command = [sys.executable, "-P", "-m", __name__, endpoint]
+    # Its own process group keeps Ctrl-C from it. It ends when its input closes, even if this process is killed.
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, process_group=0
+    ) as process:
+        assert process.stdout is not None
+        bound = process.stdout.readline().strip()
+        if not bound:
+            raise InputError(f"the echo could not bind {endpoint}; try another --transport, or a shorter TMPDIR")
+        yield bound
+
+
+def _exit_with_parent() -> None:
+    sys.stdin.read()
+    os._exit(0)
+
+
+def _echo(endpoint: str) -> None:
+    router = zmq.Context().socket(zmq.ROUTER)
+    try:
+        router.bind(endpoint)
+    except zmq.ZMQError as error:
+        sys.exit(str(error))
+    print(router.getsockopt_string(zmq.LAST_ENDPOINT), flush=True)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    # Single frames and plain flags: the multipart helpers and enums would raise the floor and flatter the server.
+    receive, send, more = router.recv, router.send, int(zmq.SNDMORE)
+    while True:
+        sender = receive()
+        frame = receive()
+        send(sender, more)
+        send(frame)
+
+
+if __name__ == "__main__":
+    _echo(sys.argv[1])
