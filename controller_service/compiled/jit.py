@@ -13,14 +13,17 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.extending import overload
 
+from controller_service.compiled.inner import InnerCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
 
 
 def typed_kernel(signature: str) -> Callable[[Function], Function]:
@@ -29,7 +32,7 @@ def typed_kernel(signature: str) -> Callable[[Function], Function]:
     def declare(function: Function) -> Function:
         @functools.cache
         def compile_once() -> Any:
-            return numba.njit(signature, no_cpython_wrapper=True, **_OPTIONS)(function)
+            return numba.njit(signature, **_INNER_OPTIONS)(function)
 
         # numba asks an object for this attribute when a kernel that names it is being typed.
         lazy = type(function.__name__, (), {"_numba_type_": property(lambda _: numba.typeof(compile_once()))})
@@ -45,7 +48,7 @@ def implements(interface: Callable[..., Any], state_class: Any) -> Callable[[Fun
         def choose(*argument_types: Any) -> Function | None:
             return function if argument_types[0] == state_class._numba_type_ else None
 
-        overload(interface, jit_options=_OPTIONS, strict=False, prefer_literal=False)(choose)
+        overload(interface, jit_options=_INNER_OPTIONS, strict=False, prefer_literal=False)(choose)
         return function
 
     return register
