@@ -1,0 +1,235 @@
+"""One loop on a server, driven a step at a time."""
+
+import math
+import secrets
+import warnings
+from collections.abc import Callable, Mapping
+from time import perf_counter as clock
+from types import TracebackType
+from typing import Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from controller_client.connection import DEFAULT_ENDPOINT, Connection, Message
+from controller_client.errors import DeadlineMissed, ServerTimeout, ServiceError
+from controller_client.fallback import Fallback
+from controller_client.plain import plain, plain_config
+from controller_client.sockets import KeyFile
+
+Oracle = Callable[[NDArray[np.float64], NDArray[np.float64]], tuple[float, ArrayLike, ArrayLike]]
+
+_VERSION = 1
+_FALLBACKS = ("gain", "hold", "raise")
+
+
+class Client:
+    """Opens a loop, or resumes it if it is live with an equal config. For one thread at a time.
+
+    timeout      seconds of silence after which a call raises ServerTimeout; until then it reconnects and resends
+    deadline_us  if set, `step` returns within this time, with the fallback's input if the server's is late
+    fallback     "gain" (K alone, within the limits), "hold" (the last input) or "raise" (DeadlineMissed)
+    max_misses   so many missed deadlines in a row raise ServerTimeout; None for no limit
+    oracle       for cost_mode "oracle": (x, u) -> (value, gradient in x, gradient in u)
+    server_key, client_key   the server's NAME.key and this client's NAME.key_secret
+    """
+
+    def __init__(
+        self,
+        endpoint: str = DEFAULT_ENDPOINT,
+        loop: str = "default",
+        config: object = None,
+        *,
+        timeout: float = 10.0,
+        deadline_us: float | None = None,
+        fallback: Literal["gain", "hold", "raise"] = "gain",
+        max_misses: int | None = 100,
+        oracle: Oracle | None = None,
+        server_key: KeyFile = None,
+        client_key: KeyFile = None,
+    ) -> None:
+        if deadline_us is not None and not 0 < deadline_us < math.inf:
+            raise ServiceError(f"deadline_us: {deadline_us!r} is not a time; give microseconds above 0, or None")
+        if fallback not in _FALLBACKS:
+            raise ServiceError(f"fallback: there is no {fallback!r}; choose from {', '.join(_FALLBACKS)}")
+        if max_misses is not None and not max_misses >= 1:
+            raise ServiceError(f"max_misses: {max_misses!r} is not a count; give 1 or more, or None")
+        self.loop = loop
+        self.status = "ok"
+        self.misses = 0
+        self._deadline_s = None if deadline_us is None else deadline_us / 1e6
+        self._fallback_kind, self._max_misses, self._oracle = fallback, max_misses, oracle
+        self._identity = secrets.randbits(48)
+        self._misses_in_a_row = 0
+        self._reopens = True
+        self._untold: Message = {}  # what the next step must carry because of a miss
+        self._opening: Message = {"type": "open", "version": _VERSION, "loop": loop}
+        if config is not None:
+            self._opening["config"] = plain_config(config)
+        self._connection = Connection(endpoint, timeout=timeout, server_key=server_key, client_key=client_key)
+        try:
+            opened = self._connection.request(self._opening)
+        except BaseException:
+            self.close()
+            raise
+        self.t: int = opened["t"]
+        self.n_x: int = opened["n_x"]
+        self.n_u: int = opened["n_u"]
+        self.K = np.array(opened["K"], float)
+        self.resumed: bool = opened["resumed"]
+        self.warnings: list[str] = opened["warnings"]
+        self._last_u: list[float] = opened["u"]
+        self._points: list[Message] | None = opened["points"]
+        self._cost_mode: str = opened["cost_mode"]
+        self._fallback = Fallback(opened["fallback"])
+
+    def step(
+        self,
+        x: ArrayLike,
+        cost: Mapping[str, Any] | Oracle | None = None,
+        u_applied: ArrayLike | None = None,
+        t: int | None = None,
+    ) -> NDArray[np.float64]:
+        """The input for state `x`. `cost` and `u_applied` are about the step before; a later `t` skips samples."""
+        deadline = self._deadline_s and clock() + self._deadline_s
+        t = self.t if t is None else _whole(t)
+        state = x.tolist() if type(x) is np.ndarray else x
+        request = {"type": "step", "loop": self.loop, "t": t, "x": state, "client": self._identity}
+        if cost is not None or u_applied is not None or self._untold or self._points:
+            self._add_previous(request, cost, u_applied)
+        try:
+            reply = self._connection._step_by(request, t, deadline) if deadline else self._connection._step(request, t)
+        except ServiceError as error:
+            self._untold.pop("cost", None)  # it may be what was refused
+            if error.code != "unknown_loop" or not self._reopens:
+                raise
+            reply = self._reopen(request, t)
+        if reply is None:
+            return self._miss(request, t)
+        self.t = t + 1
+        self.status = reply["status"]
+        self._last_u = u = reply["u"]
+        self._points = reply.get("points")
+        if self._misses_in_a_row:
+            self._misses_in_a_row, self._untold = 0, {}
+        return np.array(u)
+
+    def reveal(self, cost: Mapping[str, Any]) -> None:
+        """Give the latest step's cost now rather than with the next step, so that the server can learn meanwhile."""
+        self._ask("cost", t=self.t - 1, cost=cost)
+
+    def stats(self) -> dict[str, Any]:
+        return self._ask("stats")
+
+    def history(self, count: int = 1) -> dict[str, Any]:
+        """The recovered disturbances and the latest `count` policies, newest last, with F_t and f_t."""
+        history = self._ask("history", count=count)
+        return history | {key: np.array(history[key], float) for key in ("noise", "policies")}
+
+    def save_policy(self) -> dict[str, Any]:
+        policy: dict[str, Any] = self._ask("save_policy")["policy"]
+        return policy
+
+    def load_policy(self, policy: Mapping[str, Any]) -> None:
+        self._ask("load_policy", policy=policy)
+
+    def freeze(self, frozen: bool = True) -> None:
+        self._ask("freeze", frozen=frozen)
+
+    def reset_policy(self) -> None:
+        self._ask("reset_policy")
+
+    def save_state(self) -> bytes:
+        state: bytes = self._ask("save_state")["state"]
+        return state
+
+    def restore_state(self, state: bytes) -> None:
+        """Roll the loop back to a saved state, `t` included."""
+        self.t = self._ask("restore_state", state=state)["t"]
+        opened = self._connection.request(self._opening)
+        self._last_u, self._points = opened["u"], opened["points"]
+        self._misses_in_a_row, self._untold = 0, {}
+
+    def close_loop(self) -> None:
+        """End the loop on the server and free its name. What it has learned is lost."""
+        self._reopens = False
+        try:
+            self._ask("close")
+        except ServiceError as error:
+            if error.code != "unknown_loop":  # as it is when the first reply was lost
+                raise
+
+    def close(self) -> None:
+        """Disconnect. The loop lives on, to be resumed."""
+        self._connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
+        self.close()
+
+    def _ask(self, kind: str, **fields: object) -> Message:
+        reply = self._connection.request({"type": kind, "loop": self.loop, **fields})
+        del reply["type"]
+        return reply
+
+    def _add_previous(self, request: Message, cost: Mapping[str, Any] | Oracle | None, u_applied: object) -> None:
+        request.update(self._untold)
+        if u_applied is not None:
+            request["u_applied"] = plain(u_applied)
+        if callable(cost):
+            if self._cost_mode != "oracle":
+                raise ServiceError('cost: a function needs cost_mode = "oracle" in the config; or give a mapping')
+            self._oracle = cost
+        elif cost is not None:
+            request["cost"] = plain(cost)
+        if self._points and request["t"] == self.t:
+            request["evaluations"] = [self._evaluate(point) for point in self._points]
+
+    def _evaluate(self, point: Message) -> Message:
+        if self._oracle is None:
+            raise ServiceError('cost_mode "oracle" needs a function; give Client(oracle=...) or step(cost=...)')
+        result = self._oracle(np.array(point["x"]), np.array(point["u"]))
+        if not isinstance(result, tuple | list) or len(result) != 3:
+            raise ServiceError("oracle: it must return three things: the value, the gradient in x and that in u")
+        return dict(zip(("value", "grad_x", "grad_u"), plain(result), strict=True))
+
+    def _reopen(self, request: Message, t: int) -> Message | None:
+        """A plant must stay under control even when the server has lost its loop."""
+        lost = f"the server no longer has loop {self.loop!r}, so it starts anew; `serve --state-dir` keeps loops"
+        warnings.warn(lost, RuntimeWarning, stacklevel=3)
+        if self._deadline_s:
+            self._connection._post(self._opening)
+            return None
+        self._connection.request(self._opening)
+        fresh = {key: value for key, value in request.items() if key != "evaluations"}
+        return self._connection._step({"u_applied": self._last_u} | fresh if t else fresh, t)
+
+    def _miss(self, request: Message, t: int) -> NDArray[np.float64]:
+        last = request.get("u_applied", self._last_u)
+        u = (
+            self._fallback.gain(plain(request["x"]), last)
+            if self._fallback_kind == "gain"
+            else self._fallback.hold(last)
+        )
+        # The step may never have arrived, so its cost goes again: the last one holds.
+        self._untold = {"u_applied": u} | ({"cost": request["cost"]} if "cost" in request else {})
+        self.t, self.status, self._last_u, self._points = t + 1, "missed", u, None
+        self.misses += 1
+        self._misses_in_a_row += 1
+        if self._max_misses is not None and self._misses_in_a_row >= self._max_misses:
+            cause = f"{self._misses_in_a_row} steps in a row got no reply from {self._connection.endpoint} in time"
+            raise ServerTimeout(f"{cause}; check that the server is running, or raise deadline_us")
+        if self._fallback_kind == "raise":
+            raise DeadlineMissed(f"step {t} got no reply within its deadline")
+        return np.array(u)
+
+
+def _whole(t: Any) -> int:
+    try:
+        if not isinstance(t, bool) and t == int(t):
+            return int(t)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ServiceError(f"t: {t!r} is not a whole number; give the count of steps, not the time")

@@ -1,0 +1,166 @@
+"""From an `open` request to a plan for its loop, in this process or in another.
+
+SciPy and the checking of a large config hold Python's global lock, so on a thread they would stall every reply. A child
+process, which is this module run as a program, does the same work beside them. Only msgpack passes between the two.
+"""
+
+import os
+import struct
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import IO, Any, NamedTuple
+
+import msgpack
+from threadpoolctl import threadpool_limits
+
+from controller_service.control.config import LoopConfig, parse_config
+from controller_service.control.design import Design, design
+from controller_service.control.loop import warm_kernels
+from controller_service.errors import InputError
+from controller_service.protocol.codec import Frame, decode_peeked, encode
+from controller_service.protocol.named_loop import fingerprint
+from controller_service.protocol.refusals import Refusal, error_reply
+from controller_service.protocol.requests import Open, parse_request
+from controller_service.service.pace import Trial, run_trial
+
+_LENGTH = struct.Struct("<Q")
+_IDLE_S = 60.0  # a child is kept this long for the next `open`, since it takes a second or two to start
+
+
+class Order(NamedTuple):
+    name: str
+    designs: bool  # False: the loop is live, and only the fingerprint is wanted
+    free_bytes: float
+    always_tries: bool  # time a lock-step loop too, because others have budgets
+
+
+class Plan(NamedTuple):
+    fingerprint: bytes
+    design: Design | None = None
+    trial: Trial = Trial()
+
+
+def plan_config(config: LoopConfig, order: Order) -> Plan:
+    if not order.designs:
+        return Plan(fingerprint(config))
+    designed = design(config)
+    if not (config.budget_us or order.always_tries) or designed.memory_bytes > order.free_bytes:
+        return Plan(fingerprint(config), designed)
+    warm_kernels()
+    return Plan(fingerprint(config), designed, run_trial(designed))
+
+
+def plan_frame(frame: Frame, order: Order) -> Plan:
+    request = parse_request(decode_peeked(frame, {"type": "open", "loop": order.name}))
+    assert isinstance(request, Open)
+    return plan_config(parse_config(request.config), order)
+
+
+class Designers:
+    """Child processes, one for each thread that is asking."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._children: set[subprocess.Popen[bytes]] = set()
+        self._idle: list[tuple[subprocess.Popen[bytes], float]] = []
+        self._closed = False
+
+    def plan(self, frame: Frame, order: Order) -> Plan:
+        child = self._take()
+        assert child.stdin is not None
+        assert child.stdout is not None
+        try:
+            _write(child.stdin, msgpack.packb(order))
+            _write(child.stdin, frame)
+            # The hook is Python, so the server's thread gets a turn after each row.
+            answer = msgpack.unpackb(_read(child.stdout), list_hook=lambda row: row)
+        except (OSError, EOFError):
+            self._end(child)
+            cause = "the process that designs loops ended early, perhaps for lack of memory"
+            raise Refusal("internal", f"{cause}; see the server's log, and try again") from None
+        with self._lock:
+            self._idle.append((child, time.monotonic()))
+        if "code" in answer:
+            raise Refusal(answer["code"], answer["message"])
+        designed = answer["design"] and Design.from_plain(answer["design"])
+        return Plan(answer["fingerprint"], designed, Trial(*answer["trial"]))
+
+    def has_stale(self) -> bool:
+        with self._lock:
+            return bool(self._idle) and time.monotonic() - self._idle[0][1] > _IDLE_S
+
+    def end_oldest(self) -> None:
+        with self._lock:
+            oldest, self._idle = self._idle[:1], self._idle[1:]
+        for child, _ in oldest:
+            self._end(child)
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            children = list(self._children)
+        for child in children:
+            child.kill()
+            child.wait()
+
+    def _take(self) -> "subprocess.Popen[bytes]":
+        with self._lock:
+            while self._idle:
+                child, _ = self._idle.pop()
+                if child.poll() is None:
+                    return child
+                self._children.discard(child)
+        # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it.
+        command = [sys.executable, "-P", "-m", __spec__.name]
+        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+        with self._lock:
+            self._children.add(child)
+            if self._closed:
+                child.kill()
+        return child
+
+    def _end(self, child: "subprocess.Popen[bytes]") -> None:
+        child.kill()
+        with suppress(OSError, ValueError):
+            child.communicate()  # closes the pipes and reaps it
+        with self._lock:
+            self._children.discard(child)
+
+
+def _write(pipe: IO[bytes], data: Frame) -> None:
+    pipe.write(_LENGTH.pack(len(data)))
+    pipe.write(data)
+    pipe.flush()
+
+
+def _read(pipe: IO[bytes]) -> bytes:
+    if len(header := pipe.read(_LENGTH.size)) == _LENGTH.size:
+        (length,) = _LENGTH.unpack(header)
+        if len(data := pipe.read(length)) == length:
+            return data
+    raise EOFError
+
+
+def _answer(frame: bytes, order: Order) -> dict[str, Any]:
+    try:
+        plan = plan_frame(frame, order)
+    except (InputError, MemoryError) as error:
+        return error_reply(error)
+    return {"fingerprint": plan.fingerprint, "design": plan.design and plan.design.plain(), "trial": plan.trial}
+
+
+def _work_for_parent() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # whatever a library prints must not land among the answers
+    with threadpool_limits(1), suppress(EOFError, BrokenPipeError):
+        while True:
+            order = Order(*msgpack.unpackb(_read(sys.stdin.buffer)))
+            _write(answers, encode(_answer(_read(sys.stdin.buffer), order)))
+    os._exit(0)  # the server has gone, and flushing to it would fail again
+
+
+if __name__ == "__main__":
+    _work_for_parent()
