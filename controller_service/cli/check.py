@@ -1,0 +1,71 @@
+"""Show what the service makes of a config: its sizes, the gain K, the closed-loop poles and the memory that it needs.
+
+A config that passes will open. Kappa and gamma are the paper's constants of strong stability, and H is the number of
+past disturbances that the policy uses.
+"""
+
+import argparse
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from controller_service.cli import options
+from controller_service.cli.output import print_json, print_table, warn
+
+if TYPE_CHECKING:
+    from controller_service.control.design import Design
+
+EXAMPLES = """
+controller-service check plant.toml
+controller-service check plant.mat --time continuous --dt 0.01
+controller-service check plant.yaml --json
+"""
+
+_MOST_SHOWN = 12
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    options.add_config(parser)
+    options.add_json(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    config = options.load_config(args)
+
+    from controller_service.control.config import parse_config
+    from controller_service.control.design import describe, design
+    from controller_service.files.continuity import time_warnings
+
+    loop_design = design(parse_config(config))
+    facts = describe(loop_design)
+    for warning in facts["warnings"]:
+        warn(warning)
+    if args.json:
+        print_json(facts | {"warnings": [*time_warnings(config), *facts["warnings"]]})
+    else:
+        _print_facts(loop_design, facts)
+
+
+def _print_facts(design: "Design", facts: dict[str, Any]) -> None:
+    from controller_service.tools.description import design_rows, signal_names
+
+    print_table(design_rows(design))
+    states, inputs = signal_names(design)
+    print("\nK, for u = -Kx:")
+    if max(design.n_x, design.n_u) > _MOST_SHOWN:
+        print(f"  {design.n_u} by {design.n_x}; --json prints it")
+    else:
+        rows = [("", name, *(f"{entry + 0:.5g}" for entry in row)) for name, row in zip(inputs, design.K, strict=True)]
+        print_table([("", "", *states), *rows])
+    print("\nclosed-loop poles, slowest first:")
+    print_table([("", "pole", "modulus", "time constant"), *_pole_rows(facts["poles"], design.config.plant.dt)])
+
+
+def _pole_rows(poles: list[list[float]], dt: float | None) -> Iterator[tuple[str, str, str, str]]:
+    upper = sorted((complex(*pole) for pole in poles if pole[1] >= 0), key=abs, reverse=True)
+    for pole in upper[:_MOST_SHOWN]:
+        steps = -1 / math.log(abs(pole)) if pole else 0
+        place = f"{pole.real:.6g}" + (f" ± {pole.imag:.6g}i" if pole.imag else "")
+        yield "", place, f"{abs(pole):.6g}", f"{steps * dt:.3g} s" if dt else f"{steps:.3g} steps"
+    if len(upper) > _MOST_SHOWN:
+        yield "", "... and faster ones", "", ""

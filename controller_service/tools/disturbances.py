@@ -1,0 +1,53 @@
+"""Make the rows w_t of a simulation: generate signals, and place signals on the plant."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.signal import lfilter
+
+from controller_service.errors import InputError
+from controller_service.files.cells import without_unit
+from controller_service.files.source import listed, quoted
+from controller_service.tools.runner import Array
+
+STUDENT_DEGREES = 4.5  # heavy tails, with just the finite fourth moment that the paper asks for
+
+# Independent draws of unit variance.
+NOISES: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {
+    "gaussian": lambda rng, shape: rng.standard_normal(shape),
+    "laplace": lambda rng, shape: rng.laplace(scale=0.5**0.5, size=shape),
+    "student-t": lambda rng, shape: rng.standard_t(STUDENT_DEGREES, shape) * (1 - 2 / STUDENT_DEGREES) ** 0.5,
+}
+
+
+def generate(noise: str, steps: int, signals: int, *, correlation: float, seed: int) -> Array:
+    """Independent signals of unit variance, each `correlation` times its last value plus a new draw of `noise`."""
+    if noise not in NOISES:
+        raise InputError(f"there is no noise {quoted(noise)}; choose from {listed(NOISES)}")
+    draws = NOISES[noise](np.random.default_rng(seed), (steps, signals))
+    draws[1:] *= (1 - correlation**2) ** 0.5
+    return np.asarray(lfilter([1.0], [1.0, -correlation], draws, axis=0), dtype=np.float64)
+
+
+def positions(words: Sequence[str], names: Sequence[str], option: str) -> list[int]:
+    """Where the states or inputs that an option lists, by name or by number from 1, stand among `names`."""
+    numbers = [str(place + 1) for place in range(len(names))]
+    found = []
+    for word in words:
+        spellings = (names, [without_unit(name) for name in names], numbers)
+        place = next((spelt.index(word) for spelt in spellings if spelt.count(word) == 1), None)
+        if place is None:
+            offer = listed(f"{number} ({name})" for number, name in zip(numbers, names, strict=True))
+            raise InputError(f"{option}: there is no {quoted(word)}; choose by name or number from {offer}")
+        if place in found:
+            raise InputError(f"{option}: {quoted(word)} is listed twice; list each once")
+        found.append(place)
+    return found
+
+
+def named_alike(columns: Sequence[str], names: Sequence[str]) -> list[int] | None:
+    """Where the columns stand among `names`, if each is called after a different one."""
+    bare, wanted = ([without_unit(name).lower() for name in group] for group in (names, columns))
+    if len(set(wanted)) == len(wanted) and all(bare.count(name) == 1 for name in wanted):
+        return [bare.index(name) for name in wanted]
+    return None

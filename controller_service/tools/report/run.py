@@ -1,0 +1,96 @@
+"""What a report shows, gathered from a simulation or from a journal."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from controller_service.control.design import Design
+from controller_service.tools.runner import Array, Trajectory
+from controller_service.tools.simulation import Outcome, Simulation, run_baselines
+
+if TYPE_CHECKING:
+    from controller_service.tools.flight.recording import Recording
+
+POLICY_SAMPLES = 200
+
+
+@dataclass(frozen=True)
+class Run:
+    """Arrays have a row for each step in `t`."""
+
+    name: str
+    origin: str  # a sentence on where the numbers come from
+    design: Design
+    t: Array
+    outcome: Outcome
+    baselines: Mapping[str, Outcome]
+    w: Array  # only the rows that are known
+    statuses: Counter[str]
+    policy_t: Array
+    policy: Array  # samples × inputs × features
+    latency_us: Array  # NaN where unknown
+    latency_meaning: str
+    warnings: list[str]
+
+
+def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remote: bool) -> Run:
+    steps = len(simulation.outcome.costs)
+    return Run(
+        name=name,
+        origin=f"Simulated under {disturbance}.",
+        design=simulation.design,
+        t=np.arange(steps, dtype=np.float64),
+        outcome=simulation.outcome,
+        baselines=simulation.baselines,
+        w=simulation.w[:steps],
+        statuses=Counter(simulation.statuses),
+        policy_t=np.array(list(simulation.policies), dtype=np.float64),
+        policy=np.array(list(simulation.policies.values())),
+        latency_us=simulation.outcome.trajectory.seconds * 1e6,
+        latency_meaning=(
+            "The round trip to the server, as the simulated plant saw it, with steps sent flat out."
+            if remote
+            else "The time of one step in process, learning included. There is no transport in it."
+        ),
+        warnings=simulation.warnings,
+    )
+
+
+def from_journal(recording: "Recording") -> Run:
+    """The baselines never ran on the plant. They are simulated on the model, under the recovered disturbances."""
+    design, x, warnings = recording.design, recording.x, list(recording.notes)
+    t, policy_t = recording.t.astype(np.float64), recording.policy_t.astype(np.float64)
+    if (np.diff(t) <= 0).any():
+        warnings.append("the loop was rolled back, so time here counts the steps as they were answered")
+        t, policy_t = np.arange(len(t), dtype=np.float64), np.linspace(0, len(t) - 1, len(policy_t))
+    w, known = recording.w.copy(), np.isfinite(recording.w.sum(axis=1))
+    w[-1] = np.where(known[-1], w[-1], 0)  # it acts after the last state, so it changes no cost
+    if (gaps := np.flatnonzero(~known[:-1])).size:
+        acting = recording.u_applied[np.maximum(gaps - design.config.plant.input_delay, 0)] - design.u_op
+        w[gaps] = x[gaps + 1] - design.x_op - (x[gaps] - design.x_op) @ design.A.T - acting @ design.B.T
+        warnings.append(f"w is unknown at {gaps.size:,} step(s) by gaps; the baseline meets the state's jump there")
+    if design.config.cost_mode != "fixed":
+        warnings.append(f"the loop's costs were {design.config.cost_mode}; all costs here are the config's own")
+    taken = recording.u_applied  # the cost is of what the plant took, where it reported that
+    trajectory = Trajectory(x, taken, taken, recording.latency_us / 1e6, x[-1], diverged=False)
+    start, end = (datetime.fromtimestamp(recording.time[row], UTC) for row in (0, -1))
+    return Run(
+        name=recording.name,
+        origin=f"Recorded from {start:%Y-%m-%d %H:%M:%S} to {end:%Y-%m-%d %H:%M:%S} UTC. "
+        "The baseline is simulated on the model, under the disturbances that were recovered.",
+        design=design,
+        t=t,
+        outcome=Outcome.of(design, trajectory),
+        baselines=run_baselines(design, w, warnings, start=x[0]),
+        w=w[known],
+        statuses=Counter(recording.status.tolist()),
+        policy_t=policy_t,
+        policy=recording.policy,
+        latency_us=recording.latency_us,
+        latency_meaning="The server's own time, from receiving a state to sending the reply. The network adds to it.",
+        warnings=warnings,
+    )
