@@ -1,0 +1,218 @@
+"""A run as arrays, a row for each answered step.
+
+w and the cost are worked out from the recorded states and inputs, so they do not depend on the learner or its release.
+Only M_t needs the run to be made again.
+"""
+
+from array import array
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.control.costs import parse_cost
+from controller_service.control.design import Design
+from controller_service.errors import InputError
+from controller_service.service.store import layout
+from controller_service.service.store.layout import Position
+from controller_service.service.store.reader import Hole, Reader
+from controller_service.service.store.records import STATUSES, Call, Latency, Step
+from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
+from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
+from controller_service.tools.progress import progress
+from controller_service.tools.runner import Array
+
+__all__ = ["Recording", "is_state_folder", "read_recording"]
+
+POLICY_BYTES = 1 << 30
+
+
+@dataclass(frozen=True)
+class Recording:
+    """States and inputs are absolute. What is not known is NaN. After a rollback, `t` steps back."""
+
+    name: str
+    design: Design
+    state_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    notes: tuple[str, ...]
+    t: NDArray[np.int64]
+    time: Array  # Unix time, in seconds
+    x: Array
+    u: Array  # as sent
+    u_applied: Array  # what the plant reported that it took, or else u
+    w: Array
+    cost: Array
+    status: NDArray[np.str_]
+    latency_us: Array
+    policy_t: NDArray[np.int64]
+    policy: Array  # M_t at each of `policy_t`
+
+
+def read_recording(
+    folder: Path, loop: str | None = None, *, first: int | None = None, last: int | None = None, policies: int = 200
+) -> Recording:
+    """Read steps `first` to `last` of the loop's newest run, with M_t at up to `policies` evenly spaced steps."""
+    notes: list[str] = []
+    run = choose_run(folder, loop, notes)
+    design = run.design()
+    plant = design.config.plant
+    first, last = first or 0, 2**63 - 2 if last is None else last
+    rows = _Rows(design, first - plant.input_delay, last + 1)  # w needs the steps around those wanted
+    rows.read(run, notes)
+    t = np.array(rows.t, dtype=np.int64)
+    wanted = (first <= t) & (t <= last)
+    if not wanted.any():
+        held = "no steps" if rows.span is None else "only steps {} to {}".format(*rows.span)
+        raise InputError("; ".join([f"{run.folder} holds {held}", *notes[-3:]]))
+    x, u, applied = (np.frombuffer(values).reshape(len(t), -1) for values in (rows.x, rows.u, rows.applied))
+    with np.errstate(all="ignore"):
+        w = _disturbances(design, t, np.array(rows.stretch), x - design.x_op, applied - design.u_op)
+        cost = _costs(design, rows.costs, x - design.x_op, applied - design.u_op)
+    policy_t, policy = _policies(run, np.array(rows.serial)[wanted], policies, notes)
+    kept = slice(None) if wanted.all() else wanted  # a slice copies nothing
+    return Recording(
+        name=run.name or "",
+        design=design,
+        state_names=tuple(plant.state_names or (f"x{i + 1}" for i in range(design.n_x))),
+        input_names=tuple(plant.input_names or (f"u{i + 1}" for i in range(design.n_u))),
+        notes=tuple(notes),
+        t=t[kept],
+        time=np.array(rows.time)[kept],
+        x=x[kept],
+        u=u[kept],
+        u_applied=applied[kept],
+        w=w[kept],
+        cost=cost[kept],
+        status=np.array(STATUSES)[np.array(rows.status)[kept]],
+        latency_us=np.array(rows.latency)[kept],
+        policy_t=policy_t,
+        policy=policy,
+    )
+
+
+class _Rows:
+    """Gathers columns. Rows of one `stretch` follow each other with no lost step, hole or rollback between them."""
+
+    def __init__(self, design: Design, first: int, last: int) -> None:
+        self._design, self._first, self._last = design, first, last
+        self.t, self.serial, self.stretch, self.status = array("q"), array("q"), array("q"), array("B")
+        self.time, self.latency = array("d"), array("d")
+        self.x, self.u, self.applied = bytearray(), bytearray(), bytearray()
+        self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
+        self.span: tuple[int, int] | None = None
+        self._fixed = design.config.cost_mode == "fixed"
+        self._cost_in_force = design.config.plain()["cost"] if self._fixed else None
+        self._stretch = 0
+        self._open_t: int | None = None  # of the last row, while later records may still add to it
+
+    def read(self, run: Run, notes: list[str]) -> None:
+        segments = layout.list_segments(run.folder)
+        reader = Reader(run.folder, self._design.n_x, self._design.n_u, Position(0, 0), None)
+        with progress("reading the journal", len(segments)) as show:
+            for count, record in enumerate(reader):
+                if count % PROGRESS_EVERY == 0 and segments:
+                    show(max(0, reader.position.segment - segments[0]))
+                if count == 0 and reader.serial == 1 and self._design.config.cost_mode == "streamed":
+                    self._cost_in_force = self._design.config.plain()["cost"]  # the run is whole, from its start
+                if isinstance(record, Step):
+                    self._add(record, reader.serial or 0)
+                elif isinstance(record, Latency):
+                    if self._open_t is not None:
+                        self.latency[-1] = record.nanoseconds / 1e3
+                elif isinstance(record, Call):
+                    self._note_call(record)
+                else:
+                    notes.append(record.description)
+                    if isinstance(record, Hole):
+                        self._break()
+
+    def _add(self, step: Step, serial: int) -> None:
+        follows = self._open_t == step.t - 1
+        if step.cost is not None:
+            self._cost_in_force = step.cost
+        if follows:
+            self.costs[-1] = self._cost_in_force
+            if step.u_applied is not None:
+                self.applied[-step.u.nbytes :] = _as_input(step.u_applied, len(step.u)).tobytes()
+        else:
+            self._stretch += 1
+        self.span = (step.t, step.t) if self.span is None else (min(self.span[0], step.t), max(self.span[1], step.t))
+        self._open_t = None
+        if self._first <= step.t <= self._last:
+            self._open_t = step.t
+            self.t.append(step.t)
+            self.serial.append(serial)
+            self.stretch.append(self._stretch)
+            self.status.append(STATUSES.index(step.status))
+            self.time.append(step.time_ns / 1e9)
+            self.latency.append(np.nan)
+            self.costs.append(self._cost_in_force if self._fixed else None)
+            self.x += step.x.data
+            self.u += step.u.data
+            self.applied += step.u.data
+
+    def _note_call(self, call: Call) -> None:
+        if call.method == "restore":
+            self._break()
+        elif call.method == "reveal" and len(call.arguments) == 2:
+            t, self._cost_in_force = call.arguments
+            if self._open_t is not None and t == self._open_t:
+                self.costs[-1] = self._cost_in_force
+
+    def _break(self) -> None:
+        self._open_t = None
+        if not self._fixed:
+            self._cost_in_force = None
+
+
+def _as_input(values: Any, n_u: int) -> Array:
+    try:
+        return np.array(values, dtype=np.float64).reshape(n_u)
+    except (TypeError, ValueError):
+        return np.full(n_u, np.nan)
+
+
+def _disturbances(design: Design, t: NDArray[np.int64], stretch: NDArray[np.int64], x: Array, applied: Array) -> Array:
+    """w_t = x_{t+1} - A x_t - B u_{t-d}, in deviations, and never across a break."""
+    delay = design.config.plant.input_delay
+    acting = np.full_like(applied, np.nan)
+    rows = np.arange(delay, len(t))
+    rows = rows[stretch[rows] == stretch[rows - delay]]
+    acting[rows] = applied[rows - delay]
+    acting[t < delay] = 0
+    w = np.full_like(x, np.nan)
+    w[:-1] = x[1:] - x[:-1] @ design.A.T - acting[:-1] @ design.B.T
+    w[:-1][stretch[1:] != stretch[:-1]] = np.nan
+    return w
+
+
+def _costs(design: Design, configs: list[Any], x: Array, u: Array) -> Array:
+    values, start = np.full(len(x), np.nan), 0
+    for config, group in groupby(configs):
+        rows = slice(start, start := start + sum(1 for _ in group))
+        if config is not None:
+            values[rows] = parse_cost(config, design.n_x, design.n_u).values(x[rows], u[rows])
+    return values
+
+
+def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]) -> tuple[NDArray[np.int64], Array]:
+    steps, policies = [], []
+    chosen = set(serials[np.linspace(len(serials) - 1, 0, min(count, len(serials))).astype(int)].tolist())
+    differs = False
+    for step, serial, other_input, loop in rerun(run, []) if chosen else ():
+        differs |= other_input is not None
+        if serial in chosen:
+            steps.append(step.t)
+            policies.append(loop.policy_matrix())
+            if len(chosen) * policies[0].nbytes > POLICY_BYTES:
+                most = POLICY_BYTES // policies[0].nbytes
+                raise InputError(f"{len(chosen)} copies of M_t would take over 1 GB; use --policies {most} or fewer")
+        if serial == serials[-1]:
+            break
+    if differs:
+        notes.append("M_t comes from a rerun whose inputs differ from those recorded; `replay` says by how much")
+    return np.array(steps, dtype=np.int64), np.array(policies) if policies else np.empty((0, 0, 0))

@@ -1,0 +1,95 @@
+"""Fuzz target: any frame gets one well-formed reply, and a refusal leaves every loop as it was."""
+
+from functools import cache
+
+import msgpack
+import numpy as np
+
+from controller_service.control import snapshots
+from controller_service.protocol.dispatch import Dispatcher
+from fuzz.engine import run_guided
+from fuzz.plants import CONFIGS, PAPER, PLANT, streamed_cost
+
+LOOPS = {
+    "a": CONFIGS["streamed"],
+    "b": CONFIGS["limited"],
+    "c": {"plant": PLANT, "cost_mode": "oracle", "learner": PAPER},
+}
+X = [0.5, -1, 2.0]
+
+
+def ask(server, **message):
+    return msgpack.unpackb(server.handle(msgpack.packb(message)))
+
+
+@cache
+def start():
+    """A server whose loops have taken three steps, with each loop and its state."""
+    server = Dispatcher()
+    for name, config in LOOPS.items():
+        assert ask(server, type="open", version=1, loop=name, config=config)["type"] == "opened"
+        for t in range(3):
+            assert ask(server, type="step", loop=name, t=t, x=X)["type"] == "control"
+    return server, {name: (named, named.loop.snapshot()) for name, named in server.loops.items()}
+
+
+def reset():
+    server, saved = start()
+    for named in list(server.loops.values()):
+        server.remove(named)
+    for named, snapshot in saved.values():
+        named.loop.restore(snapshot)
+        server.add(type(named)(named.name, named.loop, named.fingerprint))
+    return server
+
+
+def seeds():
+    server = reset()
+    evaluation = {"value": 1.0, "grad_x": X, "grad_u": [0.0, 1.0]}
+    messages = [
+        {"type": "ping"},
+        {"type": "list"},
+        {"type": "step", "loop": "b", "t": 3, "x": X, "u_applied": [0.5, 1], "client": 7},
+        {"type": "step", "loop": "a", "t": 3, "x": X, "cost": streamed_cost(2)},
+        {
+            "type": "step",
+            "loop": "c",
+            "t": 3,
+            "x": X,
+            "evaluations": [evaluation] * len(server.loops["c"].loop.points()),
+        },
+        {"type": "cost", "loop": "a", "t": 2, "cost": streamed_cost(1)},
+        {"type": "history", "loop": "a", "count": 2},
+        {"type": "freeze", "loop": "b", "frozen": True},
+        *({"type": "open", "version": 1, "loop": "new", "config": config} for config in CONFIGS.values()),
+        *({"type": kind, "loop": "a"} for kind in ("stats", "close", "reset_policy", "save_policy", "save_state")),
+    ]
+    for name in ("a", "b"):
+        policy, state = ask(server, type="save_policy", loop=name), ask(server, type="save_state", loop=name)
+        messages.append({"type": "load_policy", "loop": name, "policy": policy["policy"]})
+        messages.append({"type": "restore_state", "loop": name, "state": state["state"]})
+    return [msgpack.packb(message) for message in messages]
+
+
+def states(server):
+    return {name: snapshots.pack(named.loop.snapshot()) for name, named in server.loops.items()}
+
+
+def check(data):
+    server = reset()
+    before = states(server)
+    reply = msgpack.unpackb(server.handle(data))
+    if reply["type"] == "error":
+        assert reply["code"] != "internal"
+        assert reply["message"]
+        assert states(server) == before, "a refused request changed a loop"
+    for name, named in list(server.loops.items()):  # whatever was accepted, control must go on
+        for _ in range(2):
+            answer = ask(server, type="step", loop=name, t=named.loop.t, x=[1.0] * named.loop.n_x)
+            assert answer["type"] == "control" or named.loop.t > 2**53, answer
+            assert np.isfinite(answer.get("u", 0)).all(), answer
+    return reply["type"]
+
+
+if __name__ == "__main__":
+    run_guided(seeds(), check)
