@@ -27,8 +27,8 @@ def io_system(
 ) -> Any:
     """A discrete `control.NonlinearIOSystem` from the plant's state to its input, with the sign of feedback included.
 
-    The signals are x[0], x[1]... and u[0], u[1]... unless named. The one state counts steps: a simulation that starts it
-    at 0 starts from the controller as it is now.
+    The signals are x[0], x[1]... and u[0], u[1]... unless named. The one state counts steps: a simulation that starts
+    it at 0 starts from the controller as it is now.
     """
     require_extra("control", "control", "an I/O system")
     import control

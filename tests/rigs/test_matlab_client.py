@@ -1,0 +1,128 @@
+"""The MATLAB client, run in Octave."""
+
+import json
+import shutil
+import subprocess
+
+import msgpack
+import numpy as np
+import pytest
+
+from controller_service.cli.main import main
+from controller_service.service.launch import launch
+from tests.rigs.stage import EXAMPLES, ROOT, assert_learns_to_reject_the_shake, in_process, output_of
+from tests.servers import server  # noqa: F401
+
+OCTAVE = ("octave-cli", "--norc", "--no-history", "--path", str(ROOT / "clients" / "matlab"), "--eval")
+STAGE = """
+A = [0.95 0.1; -0.2 0.9]; B = [0; 0.1]; config.plant = struct('A', A, 'B', B);
+show = @(value) fprintf('%s\\n', sprintf('%.17g ', value));
+"""
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _octave(needs):
+    found = shutil.which("octave-cli")
+    found = found and subprocess.run([*OCTAVE, "pkg load instrument-control"], capture_output=True).returncode == 0
+    needs(found, "octave and octave-instrument-control")
+
+
+def octave(code):
+    return output_of(*OCTAVE, STAGE + code).splitlines()
+
+
+def failure_of(code):
+    return f"try, {code}; catch failure, disp([failure.identifier ' ' failure.message]); end\n"
+
+
+def test_it_gets_the_inputs_of_the_controller_in_process_across_a_kill(tmp_path):
+    expected = in_process()
+    np.savetxt(tmp_path / "x.txt", expected.x)
+    with launch("--state-dir", tmp_path / "state") as first:
+        code = f"""{STAGE}
+        client = ControllerClient('{first.endpoint}', 'rig', config, 120); x = load('{tmp_path / "x.txt"}');
+        for t = 1:200
+            show(client.step(x(t, :)));
+            if t == 100, fflush(stdout); fread(stdin, 1); end
+        end"""
+        with subprocess.Popen([*OCTAVE, code], stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+            lines = [process.stdout.readline() for _ in range(100)]
+            first.kill()
+            process.stdin.close()
+            with launch("--state-dir", tmp_path / "state", bind=first.endpoint):
+                lines += process.stdout.readlines()
+    np.testing.assert_array_equal(list(map(float, lines)), expected.u[:, 0])
+
+
+def test_scalars_rows_columns_and_integers_all_serve(server):  # noqa: F811
+    lines = octave(f"""
+    scalar.plant = struct('A', 0.5, 'B', int8(1), 'u_max', Inf, 'input_delay', 0, 'state_names', {{{{'höhe'}}}});
+    scalar.K = 0.25; scalar.learner = struct('kind', 'paper', 'horizon', 100); scalar.cost_mode = 'streamed';
+    one = ControllerClient('{server.endpoint}', 'größe', scalar, 120);
+    show(one.step(int32(4)));
+    one.step(single(1), 2, struct('kind', 'quadratic', 'Q', 2, 'R', 1));
+    history = one.request(struct('type', 'history', 'loop', 'größe')); show(history.noise(end));
+    config.K = [1 2]; config.learner.kind = 'none';
+    two = ControllerClient('{server.endpoint}', 'two', config, 120);
+    show([two.step([1 1]), two.step([2; 1]), size(two.K), two.stats().steps]);
+    wide.plant = struct('A', 0.5, 'B', [1 1]); wide.K = [0.25; 0.125];
+    three = ControllerClient('{server.endpoint}', 'three', wide, 120); u = three.step(8); show([u.', size(u)]);
+    again = ControllerClient('{server.endpoint}', 'two', config, 120); show(again.t); again.close_loop();
+    show(two.step([1 0])); disp(two.status);
+    """)
+    assert [line.strip() for line in lines] == ["-1", "-3", "-3 -4 1 2 2", "-2 -1 2 1", "2", "-1", "gap"]
+
+
+def test_mistakes_are_errors_that_name_the_cause(server, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.chdir(tmp_path)
+    assert main(["keygen", "server"]) == 0
+    with launch("--key", "server.key_secret", "--allow", "server.key") as secured:
+        (keys,) = octave(failure_of(f"ControllerClient('{secured.endpoint}', 'a', config, 120)"))
+    assert "CURVE" in keys
+    lines = octave(
+        f"client = ControllerClient('{server.endpoint}', 'mistakes', config, 120);\n"
+        + failure_of("client.step([1 2 3])")
+        + failure_of("client.step([1i 2])")
+        + failure_of("ControllerClient('localhost:5555')")
+        + failure_of(f"ControllerClient('{secured.endpoint}', 'a', config, 0.2)")
+        + "client.step([1 2]); disp(client.status)"
+    )
+    starts = ["controller:invalid x", "controller:invalid cannot send", "controller:invalid the end", "controller:timeout"]
+    assert [line[: len(start)] for line, start in zip(lines, [*starts, "ok"], strict=True)] == [*starts, "ok"]
+
+
+def test_the_codec_agrees_with_the_frames_and_with_msgpack(tmp_path):
+    frames = ROOT / "proto" / "frames"
+    replies = [exchange["reply"] for exchange in json.loads((frames / "index.json").read_text())]
+    sizes = {
+        "whole": [0, 127, 128, 256, 65536, 2**40, -1, -33, -129, -40000, -(2**40)],
+        "texts": ["", "é" * 20, "a" * 300, "b" * 70000],
+        "long": [0.5] * 70000,
+        "rows": [[1.5, 2], [3, 4.5], [5, 6]],
+        "wide": {f"key{i}": bool(i % 2) for i in range(20)},
+    }
+    (tmp_path / "sizes").write_bytes(msgpack.packb(sizes))
+    lines = octave(f"""
+    load_bytes = @(name) fread(fopen(name), Inf, '*uint8').';
+    for name = {{{", ".join(repr(str(frames / reply["file"])) for reply in replies)}}}
+        reply = controller_wire.unpack(load_bytes(name{{1}}));
+        if strcmp(reply.type, 'control'), fprintf('%d %.17g %s\\n', reply.t, reply.u, reply.status); end
+    end
+    sizes = controller_wire.unpack(load_bytes('{tmp_path / "sizes"}'));
+    sizes.x = sizes.long; sizes.long = [];
+    disp(sprintf('%02x', controller_wire.pack(sizes)));
+    disp(sprintf('%02x', controller_wire.pack(struct('type', 'ping'))));
+    {failure_of("controller_wire.unpack(uint8([146 203 0 0]))")}
+    """)
+    *controls, repacked, ping, truncated = lines
+    messages = [reply["message"] for reply in replies if reply["message"]["type"] == "control"]
+    assert controls == [f"{m['t']} {m['u'][0]:.17g} {m['status']}" for m in messages]
+    sizes |= {"x": sizes["long"], "whole": [[number] for number in sizes["whole"]]}
+    del sizes["long"]
+    assert msgpack.unpackb(bytes.fromhex(repacked)) == sizes
+    assert bytes.fromhex(ping) == (frames / "01-ping.msgpack").read_bytes()
+    assert "cut short" in truncated
+
+
+def test_the_example(server):  # noqa: F811
+    assert_learns_to_reject_the_shake("\n".join(octave(f"endpoint = '{server.endpoint}'; run('{EXAMPLES}/stage.m')")))
