@@ -129,7 +129,7 @@ def _print(study: dict[str, Any]) -> None:
         print_table(tables.latency_rows(study, first))
         print()
         print_table(tables.stage_rows(first))
-    print("", *tables.conclusions(study), f"Measured on {study['machine']}.", sep="\n")
+    print("", *tables.conclusions(study), f"Measured on {study['machine']}.", sep="\n", flush=True)
     if (fewest := min(run["steps"] for run in study["runs"])) < _FEW_STEPS:
         note(f"a run of {fewest} steps says little about its slowest 1%; confirm the rate with a longer --duration")
 

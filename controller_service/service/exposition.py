@@ -5,7 +5,6 @@ import socket
 import sys
 import threading
 import time
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
@@ -26,8 +25,7 @@ ANSWER_TIMEOUT_S = 2.0
 FRESH_FOR_S = 0.05  # however many scrape, and however often, the server is asked no more often than this
 
 _US = 1e-6
-_QUANTILES = {"0.5": "p50", "0.99": "p99", "1": "max"}
-_BOUNDS_US = (10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 100_000, 1_000_000)
+_QUANTILES = {"0.5": "p50", "0.99": "p99", "0.999": "p999", "1": "max"}
 
 # The metric's name, the key in the statistics, and the help text. A name that ends in _total is a counter.
 _SERVER = (
@@ -82,15 +80,14 @@ class Exposition(Collector):
         warnings = GaugeMetricFamily("controller_loop_warnings", "Warnings in force", labels=["loop"])
         drops = CounterMetricFamily("controller_udp_dropped", "Datagrams not answered", labels=["loop", "reason"])
         recent = Metric("controller_loop_recent_latency_seconds", "Time in the server, over recent steps", "gauge")
-        latency = HistogramMetricFamily("controller_loop_latency_seconds", "Time in the server", labels=["loop"])
+        latency = Metric("controller_loop_latency_seconds", "Time in the server, since the loop opened", "summary")
         stages = Metric("controller_loop_stage_seconds", "Time in each stage, since the loop opened", "summary")
         for name, stats in loops.items():
             warnings.add_metric([name], len(stats["warnings"]))
             for lane in stats["udp"]:
                 for reason, count in lane["dropped"].items():
                     drops.add_metric([name, reason], count)
-            total_us = stats["latency_us"]["count"] * stats["latency_us"]["mean"]
-            latency.add_metric([name], _cumulative(**stats["latency_buckets"]), total_us * _US)
+            _add_times(latency, {"loop": name}, stats["latency_us"])
             for stage, times in stats["stages_us"].items():
                 _add_times(stages, {"loop": name, "stage": stage}, times)
             for statistic, value in stats["recent_latency_us"].items():
@@ -109,12 +106,6 @@ def _scalars(
             if stats.get(key) is not None:
                 metric.add_sample(f"{prefix}_{name}", labels, stats[key] * (_US if key.endswith("_us") else 1))
         yield metric
-
-
-def _cumulative(upper_us: list[float], counts: list[int]) -> list[tuple[str, float]]:
-    """The server's fine buckets, gathered into a few fixed ones. One that straddles a bound counts as above it."""
-    below = [(f"{bound / 1e6:g}", sum(counts[: bisect_right(upper_us, bound)])) for bound in _BOUNDS_US]
-    return [*below, ("+Inf", sum(counts))]
 
 
 def _add_times(metric: Metric, labels: dict[str, str], times: Stats) -> None:
@@ -154,7 +145,11 @@ class _Handler(BaseHTTPRequestHandler):
         if self.path.partition("?")[0] != "/metrics":
             self.send_error(HTTPStatus.NOT_FOUND, "The metrics are at /metrics")
             return
-        body = self._page.body()
+        try:
+            body = self._page.body()
+        except Exception as error:  # told to the scraper, since a traceback would spoil the server's JSON log
+            self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR, explain=repr(error))
+            return
         self.send_response(HTTPStatus.OK)
         self.send_header("Content-Type", CONTENT_TYPE)
         self.send_header("Content-Length", str(len(body)))

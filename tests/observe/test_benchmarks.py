@@ -22,7 +22,7 @@ def test_no_side_always_goes_first():
 
 
 def test_a_benchmark_in_process_and_one_through_a_server_run(capsys):
-    command.main(["exact", "loops", "--effort", "0.01"])
+    command.main(["exact", "udp", "--effort", "0.01"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| ")][1:]
-    assert [row[0] for row in rows] == ["| loops", "| exact"]
+    assert [row[0] for row in rows] == ["| udp", "| udp", "| exact"]
     assert all(float(row[3].replace(",", "")) > 0 for row in rows)

@@ -72,9 +72,8 @@ def test_metrics_agree_with_what_the_client_did(observed, stepped):
     assert value["latency_seconds_sum"] == pytest.approx(STEPS * stats["latency_us"]["mean"] / 1e6)
     assert value["k_alone_cost"] == stats["k_alone_cost"]
     assert value["controller_journal_recording"] == 1
-    for sample in samples:
-        if sample.name.endswith("_bucket"):
-            assert (sample.value >= STEPS / 2) == (float(sample.labels["le"]) * 1e6 >= stats["latency_us"]["p50"])
+    [p99] = [sample.value for sample in samples if sample.labels == {"loop": NAME, "quantile": "0.99"}]
+    assert p99 == pytest.approx(stats["latency_us"]["p99"] / 1e6)
 
 
 def test_the_manual_lists_exactly_the_metrics_that_have_values(observed, stepped):

@@ -69,6 +69,8 @@ class Client:
         self._connection = Connection(endpoint, timeout=timeout, server_key=server_key, client_key=client_key)
         try:
             opened = self._connection.request(self._opening)
+            if oracle is not None and opened["cost_mode"] != "oracle":
+                raise ServiceError('oracle: needs cost_mode = "oracle"; add that to the config')
         except BaseException:
             self.close()
             raise

@@ -7,7 +7,7 @@ with a numbered frame in front, which the server echoes.
 
 import math
 import select
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from time import perf_counter as clock
 from types import TracebackType
 from typing import Any, Self
@@ -60,7 +60,7 @@ class Connection:
         self.socket = connect(endpoint, self._wait_s, server_key, client_key)
         self._recv = self.socket.recv
         self._descriptor = self.socket.fileno()
-        self._packer = msgpack.Packer(default=plain)
+        self._packer = msgpack.Packer(default=_packable)
         self._tag = _PING_TAG
 
     def request(self, message: Mapping[str, Any]) -> Message:
@@ -81,7 +81,7 @@ class Connection:
         try:
             _send(self.socket, frame)
             reply = _unpack(self._recv())
-        except zmq.Again:
+        except zmq.ZMQError:
             return _checked(self._persist(frame, clock() - self._wait_s, t=t))
         if type(reply) is not dict:
             self._recv()  # that was the number in front of an old reply
@@ -93,7 +93,8 @@ class Connection:
         """None if the reply has not come by `deadline`. It is discarded when it does."""
         try:
             _send(self.socket, self._encode(message), _DONTWAIT)
-        except zmq.Again:
+        except zmq.ZMQError:
+            self._check_open()
             return None
         while True:
             is_readable = self.socket.get(_EVENTS) & _POLLIN  # type: ignore[operator]  # this option is an int
@@ -115,6 +116,7 @@ class Connection:
     def _persist(
         self, frame: bytes, began: float, *, t: int | None = None, is_sent: bool = False, patient: bool = False
     ) -> Message:
+        self._check_open()
         self._tag += 1
         give_up = began + self._timeout
         interval = _FIRST_RESEND_S + len(frame) / _SLOWEST_BYTES_A_SECOND
@@ -137,6 +139,10 @@ class Connection:
         keys = "admits this client's key" if self._has_keys else "needs no keys"
         cause = f"no reply from {self.endpoint} in {clock() - began:.3g} s"
         raise ServerTimeout(f"{cause}; check that `controller-service serve` is running there, and that it {keys}")
+
+    def _check_open(self) -> None:
+        if self.socket.closed:
+            raise ServiceError("this connection is closed; make a new one")
 
     def _encode(self, message: Message) -> bytes:
         try:
@@ -165,6 +171,10 @@ class Connection:
             select.select([self._descriptor], [], [], seconds)
         else:
             self.socket.poll(int(1000 * seconds))
+
+
+def _packable(value: object) -> object:
+    return list(value) if isinstance(value, Sequence) else plain(value)
 
 
 def _checked(reply: Message) -> Message:

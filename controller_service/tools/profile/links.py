@@ -38,7 +38,10 @@ class ZmqLink:
     def __init__(self, dealer: "zmq.Socket[bytes]", loop: str, design: Design) -> None:
         self._dealer, self._loop, self._design = dealer, loop, design
         # What the mode has a real plant send with each step, since it costs the server time.
-        self._cost = design.config.plain()["cost"] if design.config.cost_mode == "streamed" else None
+        self._cost = None
+        if design.config.cost_mode == "streamed":
+            identities = {"kind": "quadratic", "Q": np.eye(design.n_x).tolist(), "R": np.eye(design.n_u).tolist()}
+            self._cost = design.config.plain().get("cost", identities)
         self._points: list[dict[str, list[float]]] = []
         self.exchange(msgpack.packb({"type": "ping"}))  # the handshake is no part of a step
 

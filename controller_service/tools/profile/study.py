@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from controller_service.tools.profile.latency import Tally
 from controller_service.tools.profile.machine import describe_machine
 from controller_service.tools.profile.rig import Rig
@@ -53,6 +55,7 @@ class Study:
         ours, floor = (Tally(budget_us or 1e6 / rate_hz) for _ in range(2))
         with (
             progress(f"{design.n_x}x{design.n_u} at {rate_hz:g} Hz, {2 * self.seconds:g} s", 4) as show,
+            threadpool_limits(1),  # the plant's BLAS threads would spin on the server's cores
             echo_link(self.echo, workload) as link,
         ):
             echo_rig = Rig(link, workload, rate_hz)

@@ -1,0 +1,137 @@
+"""The client over a link whose faults the test chooses, to the real protocol behind it."""
+
+import threading
+import time
+from contextlib import contextmanager
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from controller_client import Client, DeadlineMissed, ServerTimeout
+from controller_service.control.loop import warm_kernels
+from controller_service.protocol.dispatch import Dispatcher
+from tests.servers import PLANT
+from tests.service.plants import in_process, run, waves
+
+LIMITED = {"plant": PLANT["plant"] | {"x_op": [1, 0], "u_op": [2], "u_min": [0], "u_max": [4], "du_max": [1.5]}}
+DEADLINE_US = 500_000  # long enough for any reply that is meant to come
+
+
+@contextmanager
+def link(faults):
+    """`faults` maps a step, or another request's type, to what befalls its first attempt."""
+    warm_kernels()
+    router, server, seen, done = zmq.Context.instance().socket(zmq.ROUTER), Dispatcher(), [], threading.Event()
+    router.bind("tcp://127.0.0.1:*")
+
+    def serve():
+        late = []
+        while not done.is_set():
+            if not router.poll(10):
+                continue
+            *route, frame = router.recv_multipart()
+            seen.append(message := msgpack.unpackb(frame))
+            fault = faults.pop(message["t"] if message["type"] == "step" else message["type"], None)
+            if fault == "lose request":
+                continue
+            if fault == "forget loop":
+                server.remove(message["loop"])
+            reply = [*route, server.handle(frame)]
+            if fault == "delay reply":
+                late.append(reply)
+            elif fault != "lose reply":
+                for waiting in [*late, reply]:
+                    router.send_multipart(waiting)
+                late.clear()
+
+    endpoint, thread = router.last_endpoint.decode(), threading.Thread(target=serve)
+    thread.start()
+    try:
+        yield endpoint, seen
+    finally:
+        done.set()
+        thread.join()
+        router.close(linger=0)
+
+
+def test_lost_and_late_messages_change_no_input():
+    faults = {"open": "lose reply", 5: "lose request", 10: "lose reply", 15: "delay reply", 39: "delay reply"}
+    faults |= {"stats": "delay reply", "close": "lose reply"}
+    with link(faults) as (endpoint, _), Client(endpoint, config=PLANT, timeout=60) as client:
+        assert (run(client.step, 40).u == in_process(40).u).all()
+        assert client.stats()["steps"] == 40
+        assert client.step([0, 0]).shape == (1,)
+        client.close_loop()
+    assert not faults
+
+
+def test_a_dead_server_raises_rather_than_hangs():
+    with link({}) as (endpoint, _):
+        client = Client(endpoint, config=PLANT, timeout=1)
+    with client, pytest.raises(ServerTimeout, match=endpoint):
+        client.step([0, 0])
+    assert client.t == 0
+    with pytest.raises(ServerTimeout):
+        Client(endpoint, timeout=0.1)
+
+
+def test_open_outlasts_the_timeout_while_the_server_answers_pings():
+    class SlowToOpen(dict):
+        until = None
+
+        def pop(self, kind, default):
+            self.until = self.until or time.monotonic() + 1.5
+            return "lose request" if kind == "open" and time.monotonic() < self.until else None
+
+    with link(SlowToOpen()) as (endpoint, _), Client(endpoint, config=PLANT, timeout=1) as client:
+        assert client.n_x == 2
+
+
+def test_a_miss_gives_ks_input_and_the_server_learns_what_was_applied():
+    with (
+        link({30: "delay reply"}) as (endpoint, _),
+        Client(endpoint, config=PLANT, deadline_us=DEADLINE_US, timeout=60) as client,
+    ):
+        trajectory = run(client.step, 33)
+        assert trajectory.u[30] == pytest.approx(-client.K @ trajectory.x[30])
+        assert (client.misses, client.status) == (1, "ok")
+        assert client.history()["noise"][-3:] == pytest.approx(waves(33)[-4:-1])
+
+
+@pytest.mark.parametrize(
+    ("fallback", "expected"), [("gain", [3.5, 4.0, 2.5]), ("hold", [2.0, 2.0, 2.0]), ("raise", [2.0, 2.0, 2.0])]
+)
+def test_a_fallback_keeps_the_limits_and_is_reported_and_too_many_raise(fallback, expected):
+    config = LIMITED | {"cost_mode": "streamed"}
+    cost = {"kind": "quadratic", "R": [[3.0]]}
+    with (
+        link(dict.fromkeys(range(4), "lose request")) as (endpoint, seen),
+        Client(endpoint, config=config, deadline_us=300, fallback=fallback, max_misses=4, timeout=60) as client,
+    ):
+        for x, u in zip([[-50, 0], [-50, 0], [50, 0]], expected, strict=True):
+            if fallback == "raise":
+                with pytest.raises(DeadlineMissed):
+                    client.step(x, cost=cost if client.t == 1 else None)
+            else:
+                assert client.step(x, cost=cost if client.t == 1 else None).tolist() == [u]
+        with pytest.raises(ServerTimeout, match="4 steps in a row"):
+            client.step([1, 0])
+        client.stats()
+    steps = [message for message in seen if message["type"] == "step"]
+    assert [step["u_applied"] for step in steps[1:]] == [[u] for u in expected]
+    assert [step.get("cost") for step in steps] == [None, cost, cost, cost]
+
+
+def test_a_lost_loop_is_opened_anew_without_waiting_past_the_deadline():
+    with (
+        link({1: "forget loop"}) as (endpoint, _),
+        Client(endpoint, config=PLANT, deadline_us=60e6, timeout=60) as client,
+    ):
+        client.step([1, 0])
+        with pytest.warns(RuntimeWarning, match="starts anew"):
+            assert client.step([1, 0]) == pytest.approx(-client.K @ np.array([1, 0]))
+        assert client.status == "missed"
+        client.step([1, 0])
+        assert client.status == "gap"
