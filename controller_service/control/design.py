@@ -94,7 +94,7 @@ class Design:
         n, m = self.n_x, self.n_u
         width = n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
-        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8))
+        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8) + 800 * m)
 
     @cached_property
     def fingerprint(self) -> bytes:

@@ -27,12 +27,9 @@ class Diagnostics(State):
         kurtosis = float((self.fourth_moment[moving] / self.variance[moving]).sum()) / variance if variance else 0.0
         return {"disturbance_rms": (variance + float(self.mean @ self.mean)) ** 0.5, "disturbance_kurtosis": kurtosis}
 
-    def warnings(self) -> list[str]:
-        return []
-
 
 @kernel
-def note(diagnostics: Diagnostics, w: Array, believed: Array, state: Array, u: Array, after_gap: int) -> None:
+def note(diagnostics: Diagnostics, w: Array, after_gap: int) -> None:
     if after_gap:
         return
     diagnostics.count += 1

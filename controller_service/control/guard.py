@@ -1,14 +1,123 @@
-"""Placeholder until measured."""
+"""Notice when learning does harm, fall back to K, and try again later with less of the learned policy.
 
+Harm shows in one of two ways. Under a sound model the ledger sees it: the loop pays more than K alone would have.
+Under a wrong one, the recovered disturbance holds an echo of the inputs, and a policy that answers the echo can feed
+it. The ledger is blind to that, as it charges K alone for the echo too; the sign is that the disturbance grows. Real
+disturbances grow as well, so growth counts only if the inputs explain it, or if it is steady or vast.
+"""
+
+import math
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.state import State
+from controller_service.compiled.linalg import quadratic_form
+from controller_service.compiled.state import Matrix, State
+from controller_service.control.mismatch import Mismatch, is_echoing
+
+_ROUND = 64  # steps
+_EXCESS = 0.1  # of (cost - K alone's) / (cost + K alone's), on average over recent rounds
+_GROWTH, _VAST_GROWTH = 3.0, 1e7  # of the disturbance's energy
+_STEADY_GROWTH, _STEADY_ROUNDS = 1.25, 10
+_JUMP = 100.0  # from one step to the next, which no echo does
+_SETTLING = 32  # steps in which a new size of disturbance is measured
+_FIRST_PAUSE, _LONGEST_PAUSE = 256, 65536  # steps
+_LEAST_SHARE = 1 / 16
+_FLOOR = 1e-250
 
 
 class Guard(State):
+    weights: Matrix  # w'Pw is a disturbance's energy
     fallback: int = 0
     fallbacks: int = 0
+    share: float = 1.0  # of the learned policy that is applied
+    pause: int = _FIRST_PAUSE
+    remaining: int = 0  # steps until the next try, or until the record improves
+    # The disturbance's energy: now, at its recent peak, as it usually is, a round ago, and when the fallback began.
+    level: float = 0.0
+    peak: float = 0.0
+    usual: float = 0.0
+    earlier: float = 0.0
+    alarm: float = 0.0
+    settling: int = _SETTLING
+    rising_rounds: int = 0
+    round_steps: int = 0
+    round_cost: float = 0.0
+    round_k_alone_cost: float = 0.0
+    excess: float = 0.0
+
+    @classmethod
+    def over(cls, P: Array, n: int) -> "Guard":
+        return cls(weights=np.array(P[:n, :n]))
+
+    def stand_down(self) -> None:
+        """A new policy starts with a clean record."""
+        self.fallback = self.remaining = 0
+        self.share, self.pause, self.excess, self.settling = 1.0, _FIRST_PAUSE, 0.0, _SETTLING
 
 
 @kernel
-def watch(guard: Guard, cost: float, k_alone_cost: float) -> None:
-    pass
+def watch(guard: Guard, mismatch: Mismatch, w: Array, cost: float, k_alone_cost: float) -> None:
+    _measure(guard, min(quadratic_form(guard.weights, w), 1e250))
+    _compare(guard, cost, k_alone_cost)
+    guard.remaining = max(guard.remaining - 1, 0)
+    if guard.fallback:
+        if not guard.remaining:
+            _try_again(guard)
+    elif guard.level > _GROWTH * guard.usual and (
+        is_echoing(mismatch) or guard.rising_rounds >= _STEADY_ROUNDS or guard.level > _VAST_GROWTH * guard.usual
+    ):
+        _fall_back(guard, guard.level)
+    elif guard.excess > _EXCESS:
+        _fall_back(guard, math.inf if guard.remaining else 0.0)  # only a second offence lowers the share
+    elif not guard.remaining and guard.share < 1.0:
+        guard.share, guard.remaining = min(1.25 * guard.share, 1.0), 8 * guard.pause
+    elif not guard.remaining and guard.pause > _FIRST_PAUSE:
+        guard.pause, guard.remaining = guard.pause // 2, 64 * guard.pause
+
+
+@kernel
+def _measure(guard: Guard, energy: float) -> None:
+    if energy > _JUMP * guard.peak:
+        guard.settling = _SETTLING
+    guard.peak = max(0.99 * guard.peak, energy, _FLOOR)
+    if guard.settling:
+        guard.settling -= 1
+        guard.level = max(guard.level + (energy - guard.level) / max(_SETTLING - guard.settling, 1), _FLOOR)
+        guard.usual = guard.level
+        return
+    guard.level = max(guard.level + (min(energy, 10.0 * guard.level) - guard.level) / 24, _FLOOR)
+    guard.usual += (min(guard.level, 2.0 * guard.usual) - guard.usual) / 5000
+
+
+@kernel
+def _compare(guard: Guard, cost: float, k_alone_cost: float) -> None:
+    """Every round counts the same, however loud."""
+    guard.round_steps += 1
+    guard.round_cost += cost
+    guard.round_k_alone_cost += k_alone_cost
+    if guard.round_steps < _ROUND:
+        return
+    size = abs(guard.round_cost) + abs(guard.round_k_alone_cost)
+    excess = (guard.round_cost - guard.round_k_alone_cost) / size if size > _FLOOR else 0.0
+    guard.excess = 0.0 if guard.fallback else guard.excess + (max(excess, -0.3) + _FLOOR - guard.excess) / 16
+    guard.round_steps, guard.round_cost, guard.round_k_alone_cost = 0, 0.0, 0.0
+    rose = guard.level > _STEADY_GROWTH * guard.earlier
+    guard.rising_rounds = guard.rising_rounds + 1 if rose else max(guard.rising_rounds - 2, 0)
+    guard.earlier = guard.level
+
+
+@kernel
+def _fall_back(guard: Guard, alarm: float) -> None:
+    guard.fallback, guard.remaining, guard.alarm = 1, guard.pause, alarm
+    guard.fallbacks += 1
+
+
+@kernel
+def _try_again(guard: Guard) -> None:
+    if guard.level < 0.7 * guard.alarm:  # it did subside under K alone
+        guard.share = max(0.5 * guard.share, _LEAST_SHARE)
+    guard.pause = min(2 * guard.pause, _LONGEST_PAUSE)
+    guard.usual = max(guard.usual, guard.level)
+    guard.fallback, guard.remaining, guard.rising_rounds = 0, 8 * guard.pause, 0

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import copy
+from controller_service.compiled.linalg import blend
 from controller_service.compiled.state import Integers, Stack, State
 
 
@@ -41,9 +41,10 @@ class History(State):
 
 
 @kernel
-def stage(history: History, M: Array, fallback: int) -> None:
+def stage(history: History, M: Array, share: float) -> None:
+    """A share of zero is a fallback to K alone."""
     slot = (history.newest + 1) % len(history.since)
     for i in range(len(M)):
-        copy(history.policies[slot, i], M[i, : 0 if fallback else M.shape[1]])
-    history.fallback[slot] = fallback
+        blend(history.policies[slot, i], 0.0, M[i], share)
+    history.fallback[slot] = share == 0.0
     history.staged = 1

@@ -14,11 +14,12 @@ from controller_service.compiled.jit import machine_code
 from controller_service.control import oracle, snapshots
 from controller_service.control import policy as kernels
 from controller_service.control.config import parse_config
+from controller_service.control.costs.form import Cost
 from controller_service.control.costs.schedule import Parsed, Schedule
 from controller_service.control.design import Design
 from controller_service.control.hindcast import recent_past
 from controller_service.control.history import History
-from controller_service.control.learners.interface import Plan
+from controller_service.control.learners.interface import Learner, Plan
 from controller_service.control.policy import NOT_FINITE, Policy
 from controller_service.control.samples import Samples
 from controller_service.control.snapshots import Snapshot
@@ -210,7 +211,7 @@ class Loop:
         return law
 
     def statistics(self) -> dict[str, Any]:
-        training, diagnostics = self._training, self._policy.diagnostics
+        training = self._training
         return {
             "steps": self._policy.steps + (not self._advanced),
             **self._counts,
@@ -218,11 +219,11 @@ class Loop:
             "skipped_steps": training.skipped + self._samples.dropped,
             "fallbacks": training.guard.fallbacks,
             **training.ledger.summary(),
-            "trust": 0.0 if self._policy.fallback else self._learner.trust(),
-            **diagnostics.summary(),
+            "trust": training.share * self._learner.trust(),
+            **self._policy.diagnostics.summary(),
             "frozen": bool(training.frozen),
             "learner": self.design.config.learner.kind,
-            "warnings": [*self.design.warnings, *diagnostics.warnings()],
+            "warnings": [*self.design.warnings, *training.mismatch.warnings(self.design.config.plant.input_names)],
         }
 
     def history(self, count: int | None = None) -> dict[str, Any]:
@@ -248,7 +249,8 @@ class Loop:
         self.prepare()
         training = self._training
         self._learner.restart(M)
-        training.guard.fallback = training.wanted = 0
+        training.guard.stand_down()
+        training.wanted = 0
         self._train(training, self._learner, self._costs.latest.cost, training.done, 0, 0, True)
         self._adopt(self._policy, training.done)
 
@@ -256,6 +258,9 @@ class Loop:
         self.prepare()
         self._training.frozen = int(frozen)
         self._training.wanted &= not frozen
+
+    def compiled_parts(self) -> tuple[Policy, Training, Learner, Cost]:
+        return self._policy, self._training, self._learner, self._costs.latest.cost
 
     def _fields(self) -> Snapshot:
         parts = {"policy": self._policy, "training": self._training, "learner": self._learner}
@@ -298,7 +303,8 @@ class Loop:
 def warm_kernels() -> None:
     """Compile every kernel, or load it from disk."""
     one, plant = np.ones((1, 1)), {"A": 0, "B": 1}
-    numbers = dict.fromkeys(("P", "curvature", "whitener"), one) | {"W": np.eye(2), "gains": one[0]}
+    numbers = dict.fromkeys(("P", "curvature", "whitener", "echo"), one) | {"W": np.eye(2), "gains": one[0]}
+    numbers["margin"] = np.array(1.0)
     constants = dict.fromkeys(("radius", "gamma", "rate", "falling"), np.array(0.5))
     for learner, plan in (
         ({"kind": "none"}, Plan()),

@@ -133,6 +133,10 @@ class Plant(state.State):
         (x_op, u_op), (u_min, u_max, du_max) = config.operating_point(), config.limits()
         return cls(n=n, A=A, B=B, K=K, A_K=A - B @ K, x_op=x_op, u_op=u_op, u_min=u_min, u_max=u_max, du_max=du_max)
 
+    def entry(self) -> Array:
+        """B as the user gave it, before any delay."""
+        return self.B if len(self.A) == self.n else self.A[: self.n, self.n : self.n + len(self.K)]
+
     def signals(self) -> Array:
         """The matrix from the state to (x, u) under K alone."""
         return np.vstack([np.eye(self.n, len(self.A)), -self.K])

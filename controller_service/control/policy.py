@@ -78,8 +78,8 @@ class Policy(State):
             actions=np.zeros((plan.lags + 2, m)),
             slow_features=np.zeros((plan.lags + 2, len(features.slow))),
             wary=int(plan.wary),
-            w_doubt=Doubt.fresh(n),
-            action_doubt=Doubt.fresh(m),
+            w_doubt=Doubt.of_disturbances(n),
+            action_doubt=Doubt.of_actions(m),
             **{name: np.zeros(length) for name, length in lengths.items()},  # type: ignore[arg-type]
         )
 
@@ -152,7 +152,7 @@ def advance(policy: Policy, adopting: bool) -> None:
     plant, features, state, u = policy.plant, policy.features, policy.state, policy.input
     for i in range(len(u)):
         u[i] = policy.u[i] - plant.u_op[i]
-    note(policy.diagnostics, policy.w, policy.believed, state, u, policy.after_gap)
+    note(policy.diagnostics, policy.w, policy.after_gap)
     enqueue(policy.samples, policy.believed, state, u, policy.after_gap)
     row = policy.steps % len(policy.actions)
     copy(policy.actions[row], policy.action)

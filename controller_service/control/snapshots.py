@@ -19,7 +19,7 @@ VERSION = 1
 DAMAGED = "state: is damaged or cut short; restore an intact copy"
 _HISTORY = ("policies", "since", "fallback")
 _SIZES = {"n", "lags", "depth", "wary", "guarded"}
-_FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "dropping"}
+_FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "dropping", "doubted"}
 _MAGIC = b"CSSTATE"
 _HISTORY_BYTES = 8 * 2**20  # older policies than fit in this are left out; nothing that the loop does depends on them
 
@@ -86,7 +86,8 @@ def check_fit(snapshot: Snapshot, fields: Snapshot, design: Design, history: His
             elif field == "head":
                 most = count(f"{owner}.depth") - 1 if f"{owner}.depth" in due else design.plan.lags - 1
             elif field == "filled":
-                most = len(fields[f"{owner}.rows"]) - count("training.observed") * count("training.wanted")
+                most = fields[f"{owner}.rows"].shape[-2]
+                most -= 1 if "mismatch" in owner else count("training.observed") * count("training.wanted")
             elif field in _FLAGS:
                 most = 1
             sound &= least <= snapshot[name].min() and snapshot[name].max() <= most

@@ -14,6 +14,7 @@ from controller_service.control.guard import Guard, watch
 from controller_service.control.history import History, stage
 from controller_service.control.learners.interface import BEHIND, FROZEN, IN_TIME, Learner, Plan, observe, update
 from controller_service.control.ledger import Ledger, book, follow
+from controller_service.control.mismatch import Mismatch, examine
 from controller_service.control.plant import Plant
 from controller_service.control.policy import Policy
 from controller_service.control.samples import Samples
@@ -29,6 +30,7 @@ class Training(State):
     samples: Samples
     history: History
     ledger: Ledger
+    mismatch: Mismatch
     guard: Guard
     guarded: int
     offset: Vector  # the one that the sample's input was made with
@@ -41,8 +43,8 @@ class Training(State):
     observed: int = 0
     wanted: int = 0
     frozen: int = 0
-    revision: int = 0  # of the learner's policy, when last staged
-    fallback: int = 0
+    revision: int = 0  # of the learner's policy, and the share of it, when last staged
+    share: float = 1.0
     skipped: int = 0
 
     @classmethod
@@ -54,7 +56,8 @@ class Training(State):
             samples=policy.samples,
             history=policy.history,
             ledger=Ledger.blank(plant),
-            guard=Guard(),
+            mismatch=Mismatch.fresh(plant),
+            guard=Guard.over(plan.numbers.get("P", np.zeros((0, 0))), plant.n),
             guarded=int(plan.wary),
             offset=policy.offset.copy(),
             probes=np.zeros((plan.probes, width)),
@@ -87,14 +90,18 @@ def train(
             evaluate(cost, points[:count], training.values, training.gradients)
         known = training.source != MISSING
         real, alone = training.values[0], training.values[1]
-        if known and book(training.ledger, real, alone) and training.guarded and not training.frozen:
-            watch(guard, real, alone)
+        booked = known and book(training.ledger, real, alone)
+        w, after_gap = samples.w[row], samples.after_gap[row]
+        examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], after_gap)
+        if training.guarded and not training.frozen:
+            watch(guard, training.mismatch, w, real if booked else 0.0, alone if booked else 0.0)
         if training.wanted:
             update(learner, training.probes, training.gradients[LEDGER_POINTS:], cost, known)
         training.skipped += not (training.wanted and known)
         copy(training.offset, cost.offset)
         training.done += 1
         training.observed = 0
-    if last and (learner.revision != training.revision or guard.fallback != training.fallback):
-        training.revision, training.fallback = learner.revision, guard.fallback
-        stage(training.history, learner.M, guard.fallback)
+    share = 0.0 if guard.fallback else guard.share
+    if last and (learner.revision != training.revision or share != training.share):
+        training.revision, training.share = learner.revision, share
+        stage(training.history, learner.M, share)

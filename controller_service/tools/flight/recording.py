@@ -105,7 +105,7 @@ class _Rows:
         self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
         self.span: tuple[int, int] | None = None
         self._fixed = design.config.cost_mode == "fixed"
-        self._cost_in_force = design.config.plain()["cost"] if self._fixed else None
+        self._cost_in_force: Any = design.config.cost if self._fixed else None
         self._stretch = 0
         self._open_t: int | None = None  # of the last row, while later records may still add to it
 
@@ -117,7 +117,7 @@ class _Rows:
                 if count % PROGRESS_EVERY == 0 and segments:
                     show(max(0, reader.position.segment - segments[0]))
                 if count == 0 and reader.serial == 1 and self._design.config.cost_mode == "streamed":
-                    self._cost_in_force = self._design.config.plain()["cost"]  # the run is whole, from its start
+                    self._cost_in_force = self._design.config.cost  # the run is whole, from its start
                 if isinstance(record, Step):
                     self._add(record, reader.serial or 0)
                 elif isinstance(record, Latency):

@@ -17,7 +17,6 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import implements, kernel
 from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec, quadratic_form
-from controller_service.compiled.state import Vector
 from controller_service.control.costs.form import Cost
 from controller_service.control.features import Features, feature_count, record, shift
 from controller_service.control.learners.auto.experts import EXPERTS, LOADED, Experts, absorb, clear, refit
@@ -57,14 +56,16 @@ class AutoConfig(LearnerKind):
         whitener = vectors / np.sqrt(np.maximum(values, 1e-12)) / scale[:, None]
         # How hard hindsight would push against a lasting disturbance on each state; it sizes the bound on M.
         reach = cost_to_go(plant.A_K.T, plant.B @ whitener @ whitener.T @ plant.B.T)
-        gains = ((P @ reach) * P).sum(axis=1)[:n] / (1 - spectral_radius(plant.A_K)) + P.diagonal()[:n]
+        margin, pushes = np.array(1 - spectral_radius(plant.A_K)), plant.entry() @ whitener
+        gains = ((P @ reach) * P).sum(axis=1)[:n] / margin + P.diagonal()[:n]
+        numbers = {"W": W, "P": P, "curvature": curvature, "whitener": whitener, "gains": gains, "margin": margin}
         return Plan(
             lags=groups - len(poles),
             poles=poles,
             probes=1 if W_is_exact else 2,
             wary=True,
             words=3 * d * (d + m) + (2 * size * m + 10 * m + BLOCK) * (d + EXPERTS * m) + 3 * size * (size + BLOCK * m),
-            numbers={"W": W, "P": P, "curvature": curvature, "whitener": whitener, "gains": gains},
+            numbers=numbers | {"echo": pushes @ pushes.T / m},
         )
 
     def build(self, plant: Plant, plan: Plan) -> Learner:
@@ -74,12 +75,8 @@ class AutoConfig(LearnerKind):
             features=Features.empty(plant.n, plan.lags, plan.poles, plan.lags + 1),
             hindsight=Hindsight.at_rest(plant, plan.numbers, d + EXPERTS * m),
             experts=Experts.untaught(plant.n, m, plan),
-            gate=Gate.shut(),
-            knobs=KNOBS.copy(),
+            gate=Gate.shut(m, float(plan.numbers["margin"])),
         )
-
-
-KNOBS = np.array([0.5, 0.95, 10.0, 5000.0, 0.0, 0.0])
 
 
 class Auto(Learner):
@@ -87,7 +84,6 @@ class Auto(Learner):
     hindsight: Hindsight
     experts: Experts
     gate: Gate
-    knobs: Vector
     refilling: int = 0
     probation: int = 0
 
@@ -142,20 +138,12 @@ def _consolidate(learner: Auto, in_time: bool) -> bool:
     energy, m, d = hindsight.energy, len(M), M.shape[1]
     if not review(hindsight):
         return True
-    keep = absorb(experts, hindsight.rows, hindsight.pull, hindsight.stiffness, energy, learner.knobs)
+    keep = absorb(experts, hindsight.rows, hindsight.pull, hindsight.stiffness, energy, hindsight.targets)
     if keep < 1.0:
         forget(hindsight, keep)
     learner.probation = max(learner.probation - 1, 0)
-    weigh(
-        gate,
-        hindsight.rows[:, d:],
-        hindsight.pull[:, d:],
-        experts.curvature,
-        hindsight.stiffness,
-        keep,
-        learner.probation == 0,
-        learner.knobs,
-    )
+    proposals, pull = hindsight.rows[:, d:], hindsight.pull[:, d:]
+    weigh(gate, proposals, pull, experts.curvature, hindsight.stiffness, keep, learner.probation == 0)
     if in_time:
         refit(experts)
     size = 0.0

@@ -2,6 +2,9 @@
 
 Shrinkage is set feature by feature from the data alone, so it is the same in any units: it falls as samples gather, and
 is heavier on distant lags and on states whose past says little about the present.
+
+The fit also supposes that a little of each action comes back in the recovered disturbance, as it does whenever B is not
+exact. Without that, a policy fitted to few samples may have a huge gain along B, and feed its own echo.
 """
 
 import math
@@ -20,6 +23,8 @@ AGILE, STEADY, CAUTIOUS, LOADED = range(4)
 EXPERTS = 4
 _SHORT_MEMORY, _LONG_MEMORY = 1000, 30000  # steps
 _SHRINKAGE, _RIDGE = (0.01, 0.01, 0.3), (1e-5, 1e-5, 1e-4)
+_TOO_LOUD, _HASTY_KEEP = 10.0, 0.95
+_LEAST_ECHO, _ECHO_SAMPLES = 1e-3, 10.0
 _BOUND = 100.0  # on the size of M, over that of the gain that hindsight would use
 
 
@@ -29,6 +34,7 @@ class Sums(State):
     equations: Matrix
     keep: float
     blocks: float = 0.0
+    demand: float = 0.0  # Σ ν'Λν, over the actions that hindsight would have chosen
     energy: float = 0.0
     energy_norm: float = 0.0  # the root of the sum of squares, which says how many blocks really count
 
@@ -43,6 +49,7 @@ class Experts(State):
     curvature: Matrix
     half_inverse: Matrix
     gains: Vector
+    echo: Matrix  # the covariance of Bν, for actions with ν'Λν = 1
     distance: Vector  # the weight of shrinkage on each lag and slow average
     shrinkage: Vector
     ridge: Vector
@@ -64,6 +71,7 @@ class Experts(State):
             long=Sums(equations=np.zeros((d, d + m)), keep=1 - BLOCK / _LONG_MEMORY),
             curvature=plan.numbers["curvature"].copy(),
             half_inverse=whitener @ whitener.T / 2,
+            echo=plan.numbers["echo"].copy(),
             gains=plan.numbers["gains"].copy(),
             distance=np.concatenate([1.0 + np.arange(plan.lags), 8 * ((1 + plan.poles) / (1 - plan.poles)) ** 1.5]),
             shrinkage=np.array(_SHRINKAGE),
@@ -75,7 +83,7 @@ class Experts(State):
 
 
 @kernel
-def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy: float, knobs: Array) -> float:
+def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy: float, targets: Array) -> float:
     """Add a block to the sums. Returns the factor by which the past was weighed down, beyond the usual forgetting."""
     system, d = experts.system, len(experts.system)
     for i in range(0, d, 4):
@@ -84,17 +92,21 @@ def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy:
         for a in range(len(pull)):
             system[i, d + a] = pull[a, i]
     experts.blocks += 1
+    demand = 0.0
+    for target in targets:
+        demand += 0.5 * quadratic_form(experts.half_inverse, target) / stiffness
     experts.recent_energy = max(0.9 * experts.recent_energy + 0.1 * energy, 1e-280)
     least_keep = 1.0
     for sums in (experts.short, experts.long):
         # A past much louder than the present would drown it for several memories.
-        too_loud = energy > 0.0 and sums.energy > knobs[2] * sums.blocks * experts.recent_energy
-        extra = knobs[1] if too_loud else 1.0
+        too_loud = energy > 0.0 and sums.energy > _TOO_LOUD * sums.blocks * experts.recent_energy
+        extra = _HASTY_KEEP if too_loud else 1.0
         keep, least_keep = sums.keep * extra, min(least_keep, extra)
         for i in range(d):
             blend(sums.equations[i, i:], keep, system[i, i:], 1.0)
             if experts.blocks % 64 == 0:
                 flush(sums.equations[i])
+        sums.demand = max(keep * sums.demand + demand, 1e-280)
         sums.blocks = keep * sums.blocks + 1.0
         sums.energy = max(keep * sums.energy + energy, 1e-280)
         sums.energy_norm = max(math.hypot(keep * sums.energy_norm, energy), 1e-280)
@@ -121,9 +133,11 @@ def _fit(experts: Experts, sums: Sums, expert: int) -> None:
     for j in range(d):
         copy(system[j, j:], C[j, j:])
         system[j, j] = C[j, j] * (1.0 + experts.ridge[expert]) or 1.0
+    echo = (_LEAST_ECHO + _ECHO_SAMPLES / samples) * sums.demand
     for group in range(len(experts.distance)):
         load = experts.shrinkage[expert] * d / samples * experts.distance[group]
         for i in range(n):
+            blend(system[group * n + i, group * n + i : (group + 1) * n], 1.0, experts.echo[i, i:], echo)
             system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + 1e-3)
     system[d - 1, d - 1] *= 1.0 + experts.shrinkage[expert] * 100.0 * d / samples
     if solve_positive(system, experts.solution):
@@ -172,6 +186,6 @@ def clear(experts: Experts) -> None:
     for sums in (experts.short, experts.long):
         for i in range(len(sums.equations)):
             fill(sums.equations[i], 0.0)
-        sums.blocks = sums.energy = sums.energy_norm = 0.0
+        sums.blocks = sums.demand = sums.energy = sums.energy_norm = 0.0
     experts.recent_energy = 0.0
     experts.blocks = experts.due = experts.fits = 0

@@ -16,11 +16,15 @@ from controller_service.control.learners.auto.experts import EXPERTS
 from controller_service.control.learners.auto.hindsight import BLOCK
 
 _LARGEST_WEIGHT = 1.5
+_MEMORY = 5000.0  # steps
 
 
 class Gate(State):
     """The cost of the mix a, over that of K alone, is a' overlap a - gain'a."""
 
+    _unsaved = ("scratch",)
+
+    caution: float  # how many standard errors a saving must clear
     weights: Vector
     overlap: Matrix
     gain: Vector
@@ -28,25 +32,20 @@ class Gate(State):
     scratch: Vector
 
     @classmethod
-    def shut(cls) -> "Gate":
+    def shut(cls, m: int, margin: float) -> "Gate":
+        """`margin` is 1 - ρ(A_K). A loop that settles more slowly than the memory fades gives few real trials."""
         weights, gain, noise = np.zeros((3, EXPERTS))
-        return cls(weights=weights, overlap=np.zeros((EXPERTS, EXPERTS)), gain=gain, noise=noise, scratch=np.zeros(200))
+        caution, overlap = 0.5 + 2.0 / (1 + _MEMORY * margin), np.zeros((EXPERTS, EXPERTS))
+        return cls(caution=caution, weights=weights, overlap=overlap, gain=gain, noise=noise, scratch=np.zeros(m))
 
 
 @kernel
 def weigh(
-    gate: Gate,
-    proposals: Array,
-    pull: Array,
-    curvature: Array,
-    stiffness: float,
-    extra: float,
-    free: bool,
-    knobs: Array,
+    gate: Gate, proposals: Array, pull: Array, curvature: Array, stiffness: float, extra: float, free: bool
 ) -> None:
     """Add a block's evidence and, if the weights are `free`, choose them anew."""
-    m, keep, weights = len(curvature), extra * (1.0 - BLOCK / knobs[3]), gate.weights
-    weighted = gate.scratch[:m]
+    m, keep, weights = len(curvature), extra * (1.0 - BLOCK / _MEMORY), gate.weights
+    weighted = gate.scratch
     for j in range(EXPERTS):
         slope = 0.0
         for a in range(m):
@@ -66,10 +65,9 @@ def weigh(
     flush(gate.noise)
     for _ in range(30 if free else 0):
         for j in range(EXPERTS):
-            gain, noise, own = gate.gain[j], knobs[0] * gate.noise[j], gate.overlap[j, j]
+            gain, noise, own = gate.gain[j], gate.caution * gate.noise[j], gate.overlap[j, j]
             if gain > noise and own > 0.0:
-                toll = noise * (noise / gain) ** knobs[4]
-                step = (0.5 * (gain - toll) - dot(gate.overlap[j], weights)) / own
+                step = (0.5 * (gain - noise) - dot(gate.overlap[j], weights)) / own
                 weights[j] = min(max(weights[j] + step, 0.0), _LARGEST_WEIGHT)
             else:
                 weights[j] = 0.0
