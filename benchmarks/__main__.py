@@ -10,7 +10,7 @@ import time
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import capacity, isolation, round_trips, steps
+from benchmarks import capacity, isolation, rollouts, round_trips, steps
 from benchmarks.results import HEADER, Effort
 from controller_service.tools.profile.machine import describe_machine
 
@@ -26,6 +26,7 @@ BENCHMARKS = {
     "start": capacity.start_up,
     "respond": steps.respond_phase,
     "exact": steps.exact_step,
+    "rollout": rollouts.rollout,
     "scaling": capacity.scaling,
     "mpc": steps.against_mpc,
     "jax": steps.against_jax,  # last, since its threads stay

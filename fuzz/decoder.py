@@ -35,8 +35,8 @@ def start():
 
 def reset():
     server, saved = start()
-    for named in list(server.loops.values()):
-        server.remove(named)
+    for name in list(server.loops):
+        server.remove(name)
     for named, snapshot in saved.values():
         named.loop.restore(snapshot)
         server.add(type(named)(named.name, named.loop, named.fingerprint))
@@ -45,7 +45,7 @@ def reset():
 
 def seeds():
     server = reset()
-    evaluation = {"value": 1.0, "grad_x": X, "grad_u": [0.0, 1.0]}
+    evaluation = {"value": 1.0, "grad_x": [0, 0, 0.0], "grad_u": [0.0, 0]}
     messages = [
         {"type": "ping"},
         {"type": "list"},

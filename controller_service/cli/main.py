@@ -23,6 +23,7 @@ COMMANDS = {
     "init": "write a commented starter config",
     "check": "show what the service makes of a config",
     "simulate": "run a config under a disturbance, beside LQR",
+    "study": "measure regret over seeds, horizons, noises and learners",
     "serve": "answer plants over ZeroMQ",
     "watch": "show a running server's loops, live",
     "profile": "measure latency, and the rate and budget that this machine can hold",

@@ -22,7 +22,8 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
     options.add_recording(group)
 
     group = parser.add_argument_group("a generated disturbance, of unit variance (used if there is no recording)")
-    group.add_argument("--noise", metavar="KIND", help="gaussian, laplace or student-t (default: student-t)")
+    kinds = "gaussian, laplace, student-t, pareto, or alpha-stable, which has no variance (default: student-t)"
+    group.add_argument("--noise", metavar="KIND", help=kinds)
     correlation = "between one step and the next; 0 is white (default: 0.9)"
     group.add_argument("--correlation", type=_correlation, metavar="R", help=correlation)
     group.add_argument("--seed", type=options.whole_number, metavar="N", help="(default: 0)")

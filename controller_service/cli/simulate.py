@@ -4,17 +4,21 @@ The plant starts at its operating point. Each cost is the plain sum of c_t over 
 """
 
 import argparse
+import math
 from collections import Counter
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from controller_service.cli import options, scenario
-from controller_service.cli.output import print_json, print_table
+from controller_service.cli.output import note, print_json, print_table
 
 if TYPE_CHECKING:
+    from controller_service.tools.regret import Regret
     from controller_service.tools.simulation import Simulation
 
 EXAMPLES = """
 controller-service simulate plant.toml
+controller-service simulate plant.toml --regret
 controller-service simulate plant.toml --noise gaussian --correlation 0 --steps 1e5
 controller-service simulate plant.toml --disturbance wind.csv --columns Ux,Uy --through-inputs --center
 controller-service simulate plant.mat --time continuous --dt 0.01 --disturbance quake.csv --states 2
@@ -25,16 +29,49 @@ controller-service simulate plant.toml --server tcp://127.0.0.1:5555 --json
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
     options.add_json(parser)
+    regret = "also compare with the best linear gain and the best fixed policy in hindsight"
+    parser.add_argument("--regret", action="store_true", help=regret)
     scenario.add_scenario(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     simulation, disturbance = scenario.run_scenario(args)
+    diverged = simulation.outcome.trajectory.diverged
+    regret = _regret(simulation) if args.regret and not diverged else None
     if args.json:
-        print_json(summarize(simulation) | {"disturbance": disturbance})
+        print_json(summarize(simulation) | {"disturbance": disturbance} | (asdict(regret) if regret else {}))
     else:
-        print_table([("disturbance", disturbance), *summary_rows(simulation, "round trip" if args.server else "step")])
-    return int(simulation.outcome.trajectory.diverged)
+        rows = summary_rows(simulation, "round trip" if args.server else "step")
+        print_table([("disturbance", disturbance), *rows, *(_regret_rows(regret) if regret else ())])
+    return int(diverged)
+
+
+def _regret(simulation: "Simulation") -> "Regret":
+    from threadpoolctl import threadpool_limits
+
+    from controller_service.tools.progress import progress
+    from controller_service.tools.regret import analyse
+
+    design, run = simulation.design, simulation.outcome.trajectory
+    with progress("searching in hindsight"), threadpool_limits(1):  # the products are too thin to share out
+        regret = analyse(design, simulation.w, run.x - design.x_op, run.u - design.u_op)
+    for remark in regret.notes:
+        note(remark)
+    return regret
+
+
+def _regret_rows(regret: "Regret") -> list[tuple[str, str]]:
+    parts = ", ".join(f"{name.replace('_', ' ')} {value:.4g}" for name, value in regret.decomposition.items())
+    rows = [
+        ("best linear gain's cost", f"{regret.best_linear_cost:.6g}"),
+        ("best fixed policy's cost", f"{regret.best_policy_cost:.6g}  ({regret.best_policy_lags} lags)"),
+        ("regret", f"{regret.regret:.6g}  ({parts})"),
+    ]
+    if bound := regret.bound:
+        looseness = f", 1e{bound.log10 - math.log10(regret.regret):.0f} times the regret" if regret.regret > 0 else ""
+        caveat = f"; it does not apply, as {' and '.join(bound.unmet)}" if bound.unmet else ""
+        rows.append(("Theorem 1's bound", f"1e{bound.log10:.0f} at 95%{looseness}{caveat}"))
+    return rows
 
 
 def summarize(simulation: "Simulation") -> dict[str, Any]:

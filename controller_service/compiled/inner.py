@@ -1,7 +1,7 @@
 """Compile inner kernels only as far as LLVM's IR.
 
-numba optimises every function, and generates its machine code, together with all that it calls. An inner kernel only ever
-runs as part of an entry, where that work is done again, so skipping it here halves the first start.
+numba optimises every function, and generates its machine code, together with all that it calls. An inner kernel only
+ever runs as part of an entry, where that work is done again, so skipping it here halves the first start.
 """
 
 from typing import Any

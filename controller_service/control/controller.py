@@ -97,7 +97,9 @@ class Controller:
         return self._loop.statistics()
 
     def history(self, count: int | None = None) -> dict[str, Any]:
-        """For the latest step `t`: `noise` up to w_{t-1}, `policies` up to M_t, and the surrogate costs `F` and `f`."""
+        """For the latest step `t`: `noise` up to w_{t-1}, the last `count` `policies` up to M_t, and the surrogate
+        costs `F` and `f`.
+        """
         if count is not None and count < 0:
             raise InputError("count: must not be negative; leave it out to get all that is kept")
         return self._loop.history(count)

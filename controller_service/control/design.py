@@ -77,9 +77,9 @@ class Design:
 
     @cached_property
     def history_depth(self) -> int:
-        """The H + 2 policies that F_t needs and a spare, or as many as fit."""
+        """The H + 2 policies that F_t needs, M_{t+1} and a spare, or as many as fit."""
         room = int(self.config.memory_limit_mb * 2**20) - self._bytes_without_history
-        return max(_LEAST_HISTORY, min(self.plan.lags + 3, room // self._policy_bytes))
+        return max(_LEAST_HISTORY, min(self.plan.lags + 4, room // self._policy_bytes))
 
     @property
     def memory_bytes(self) -> int:
@@ -94,7 +94,7 @@ class Design:
         n, m = self.n_x, self.n_u
         width = n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
-        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8) + 800 * m)
+        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8) + 680 * m)
 
     @cached_property
     def fingerprint(self) -> bytes:
@@ -162,8 +162,8 @@ def _design(config: LoopConfig) -> Design:
                 'set learner.memory to a smaller H, or use the "auto" learner'
             )
         raise InputError(f"memory_limit_mb: the loop {needed}; raise it, or reduce the model")
-    if draft.history_depth < plan.lags + 3:
-        notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 1} policies, not H + 2 = {plan.lags + 2}")
+    if draft.history_depth < plan.lags + 4:
+        notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 2} policies, not H + 2 = {plan.lags + 2}")
     return Design(config, A, B, K, plan, (*notes, *plan.warnings))
 
 

@@ -31,6 +31,10 @@ class Features(State):
         slow[-1:] = 1.0
         return cls(n=n, lags=lags, depth=depth, noise=np.zeros(2 * depth * n), poles=poles.copy(), slow=slow)
 
+    def forget(self) -> None:
+        """Clear the slow averages, in which a wild disturbance lingers."""
+        self.slow[:-1] = 0.0
+
     def newest_first(self) -> Array:
         return self.noise.reshape(-1, self.n)[self.head : self.head + self.depth]
 

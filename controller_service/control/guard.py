@@ -20,7 +20,7 @@ _ROUND = 64  # steps
 _EXCESS = 0.1  # of (cost - K alone's) / (cost + K alone's), on average over recent rounds
 _GROWTH, _VAST_GROWTH = 3.0, 1e7  # of the disturbance's energy
 _STEADY_GROWTH, _STEADY_ROUNDS = 1.25, 10
-_JUMP = 100.0  # from one step to the next, which no echo does
+_JUMP, _AWAKENING = 100.0, 1e8  # from one step to the next, which no echo does
 _SETTLING = 32  # steps in which a new size of disturbance is measured
 _FIRST_PAUSE, _LONGEST_PAUSE = 256, 65536  # steps
 _LEAST_SHARE = 1 / 16
@@ -45,6 +45,7 @@ class Guard(State):
     round_steps: int = 0
     round_cost: float = 0.0
     round_k_alone_cost: float = 0.0
+    round_size: float = 0.0
     excess: float = 0.0
 
     @classmethod
@@ -79,6 +80,9 @@ def watch(guard: Guard, mismatch: Mismatch, w: Array, cost: float, k_alone_cost:
 
 @kernel
 def _measure(guard: Guard, energy: float) -> None:
+    if energy > _AWAKENING * guard.peak:  # what was held against the policy in a silence no longer counts
+        guard.fallback, guard.remaining, guard.excess = 0, 0, 0.0
+        guard.share, guard.pause = 1.0, _FIRST_PAUSE
     if energy > _JUMP * guard.peak:
         guard.settling = _SETTLING
     guard.peak = max(0.99 * guard.peak, energy, _FLOOR)
@@ -93,14 +97,16 @@ def _measure(guard: Guard, energy: float) -> None:
 
 @kernel
 def _compare(guard: Guard, cost: float, k_alone_cost: float) -> None:
-    """Every round counts the same, however loud."""
+    """Every round counts the same, unless its cost is negligible beside that of earlier ones."""
     guard.round_steps += 1
     guard.round_cost += cost
     guard.round_k_alone_cost += k_alone_cost
     if guard.round_steps < _ROUND:
         return
     size = abs(guard.round_cost) + abs(guard.round_k_alone_cost)
-    excess = (guard.round_cost - guard.round_k_alone_cost) / size if size > _FLOOR else 0.0
+    guard.round_size = max(0.999 * guard.round_size, min(size, 2.0 * guard.round_size or size))
+    guard.round_size *= guard.round_size > _FLOOR
+    excess = (guard.round_cost - guard.round_k_alone_cost) / (size + 1e-3 * guard.round_size + _FLOOR)
     guard.excess = 0.0 if guard.fallback else guard.excess + (max(excess, -0.3) + _FLOOR - guard.excess) / 16
     guard.round_steps, guard.round_cost, guard.round_k_alone_cost = 0, 0.0, 0.0
     rose = guard.level > _STEADY_GROWTH * guard.earlier

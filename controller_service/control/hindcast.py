@@ -10,12 +10,12 @@ from controller_service.control.policy import Policy
 
 
 def recent_past(policy: Policy, cost: Cost | None, count: int | None) -> dict[str, Any]:
-    """About the latest answered step t: noise up to w_{t-1} and policies up to M_t, at most `count` of each."""
+    """About the latest answered step t: the noise buffer up to w_{t-1}, and at most `count` policies up to M_t."""
     features, steps = policy.features, policy.steps
     n, H, m = features.n, features.lags, len(policy.u)
     noise = features.newest_first()[1:]  # the newest slot waits for w_t
-    most = len(noise) + 1 if count is None else count
-    policies = policy.history.at_steps(steps - min(H + 2, most, steps), steps - 1)
+    most = H + 2 if count is None else min(count, H + 2)
+    policies = policy.history.at_steps(steps - min(most, steps), steps - 1)
     # The constant's column becomes a last block, in which it is the first column.
     blocks = -(-policies.shape[2] // n)
     padded = np.pad(policies, ((0, 0), (0, 0), (0, blocks * n - policies.shape[2])))
@@ -27,7 +27,7 @@ def recent_past(policy: Policy, cost: Cost | None, count: int | None) -> dict[st
             lagged = [M[:, : H * n] @ noise[age : age + H].ravel() for age in range(H + 1, -1, -1)]
             f = _surrogate_cost(policy, cost, lagged + policy.slow_features[rows] @ M[:, H * n :].T, noise)
     return {
-        "noise": noise[: min(most, max(steps - 1, 0))][::-1].copy(),
+        "noise": noise[: max(steps - 1, 0)][::-1].copy(),
         "policies": padded.reshape(len(policies), m, blocks, n).transpose(0, 2, 1, 3).copy(),
         "F": F,
         "f": f,

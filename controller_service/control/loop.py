@@ -243,6 +243,9 @@ class Loop:
         self._restart(snapshots.imported_policy(self.design, raw))
 
     def reset_policy(self) -> None:
+        self.prepare()
+        self._policy.features.forget()
+        self._policy.w_doubt.peak[:] = self._policy.action_doubt.peak[:] = 0.0
         self._restart(np.zeros_like(self._learner.M))
 
     def _restart(self, M: Array) -> None:

@@ -17,14 +17,13 @@ from controller_service.compiled.linalg import blend, copy, flush, matmul, matve
 from controller_service.compiled.state import Integers, Matrix, Stack, State, Vector
 from controller_service.control.plant import Plant
 
-# The columns of a row: e, three of its lags and two averages; a constant; u and z with two lags each; the noise; and u - z
-# with one lag.
-_E, _LAG, _AVERAGE, _ONE, _U, _Z, _NOISE, _REST, _COLUMNS = 0, 1, 4, 6, 7, 10, 13, 14, 16
+# The columns of a row: e, three of its lags and two averages; a constant; u and z with two lags each; the noise.
+_E, _LAG, _AVERAGE, _ONE, _U, _Z, _NOISE, _COLUMNS = 0, 1, 4, 6, 7, 10, 13, 14
 _ROWS = 16  # are added to the sums at once
 _MEMORY = 8000.0  # steps
 _EVIDENCE = 36.0  # the square of a gain's size in standard errors
 _LEAST_ERROR, _LARGEST_ERROR = 0.2, 3.0  # in B, relative to it
-_JUDGED_EVERY = 8  # batches of rows
+_JUDGED_EVERY, _WARM_UP = 8, 4  # batches of rows; e's size is not known at first
 _LAGS = 3
 _ECHO = 0.35
 
@@ -37,7 +36,7 @@ _OWN_PAST = _columns(*range(_LAG, _U))
 _TWO_LAGS = _columns(_ONE, _LAG, _LAG + 1)
 _INPUTS = _columns(_ONE, _LAG, _U, _U + 1, _U + 2)
 _ALL = _columns(*range(_LAG, _NOISE))
-_WITHOUT_NEW_Z = _OWN_PAST + _columns(_U + 2, _Z + 2, _REST, _REST + 1)
+_WITH_Z = _OWN_PAST + _columns(_Z, _Z + 1, _Z + 2)
 
 
 class Mismatch(State):
@@ -130,11 +129,11 @@ def _add_rows(mismatch: Mismatch) -> None:
     m, level = len(mismatch.latest), mismatch.level
     for i in range(m):
         row = mismatch.latest[i]
-        row[_REST], row[_REST + 1] = row[_U] - row[_Z], row[_U + 1] - row[_Z + 1]
         copy(mismatch.raw_rows[i, mismatch.filled], row)
         square = min(row[_E] ** 2, 1e200)
         level[i] = max(level[i] + 0.02 * (square - level[i]), 0.1 * square, 1e-200)
-        blend(mismatch.rows[i, mismatch.filled], 0.0, row, 1.0 / math.sqrt(level[i]) if square else 0.0)
+        weight = 1.0 / math.sqrt(level[i]) if square and mismatch.batches >= _WARM_UP else 0.0
+        blend(mismatch.rows[i, mismatch.filled], 0.0, row, weight)
     mismatch.filled += 1
     if mismatch.filled < _ROWS:
         return
@@ -174,16 +173,16 @@ def _judge(mismatch: Mismatch, i: int) -> None:
         _tidy(sums[j])
     # A standing doubt needs less to remain, so that the warning does not flicker.
     clear = max(_EVIDENCE / mismatch.count, 0.005) * (0.5 if mismatch.doubted[i] else 1.0)
-    full = _residual(system, gains, sums, _E, _ALL)
-    follows_z = _LEAST_ERROR < abs(gains[0, _U - _LAG] + gains[0, _Z - _LAG]) < _LARGEST_ERROR
-    follows_z = follows_z and full < (1.0 - clear) * _residual(system, gains, sums, _E, _WITHOUT_NEW_Z)
+    own, full = _residual(system, gains, sums, _E, _OWN_PAST), _residual(system, gains, sums, _E, _ALL)
+    follows_z = _residual(system, gains, sums, _E, _WITH_Z) < (1.0 - clear) * own
+    follows_z = follows_z and _LEAST_ERROR < abs(gains[0, _U - _LAG]) < _LARGEST_ERROR
     if follows_z:
         unexplained = _residual(system, gains, sums, _NOISE, _OWN_PAST | 1 << _E)
         follows_z = unexplained > 0.9 * _residual(system, gains, sums, _NOISE, 1 << _ONE)
     by_inputs = _residual(system, gains, sums, _E, _INPUTS)
     follows_u = _LEAST_ERROR < abs(gains[0, 2]) < _LARGEST_ERROR and full > (1.0 - 0.7 * clear) * by_inputs
     follows_u = follows_u and by_inputs < (1.0 - clear) * _residual(system, gains, sums, _E, _TWO_LAGS)
-    follows_u = follows_u and by_inputs < _residual(system, gains, sums, _E, _OWN_PAST)
+    follows_u = follows_u and by_inputs < own
     mismatch.doubted[i] = follows_z or follows_u
 
 

@@ -119,6 +119,7 @@ class Access:
             probe.setblocking(False)
             if probe.connect_ex(path) not in (errno.ENOENT, errno.ECONNREFUSED):
                 raise taken
+        self._held.callback(Path(path).unlink, missing_ok=True)  # libzmq leaves the socket's file behind
 
 
 class AllowList:

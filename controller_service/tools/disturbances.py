@@ -1,6 +1,7 @@
 """Make the rows w_t of a simulation: generate signals, and place signals on the plant."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -10,21 +11,48 @@ from controller_service.files.cells import without_unit
 from controller_service.files.source import listed, quoted
 from controller_service.tools.runner import Array
 
-STUDENT_DEGREES = 4.5  # heavy tails, with just the finite fourth moment that the paper asks for
+Shape = tuple[int, int]
 
-# Independent draws of unit variance.
-NOISES: dict[str, Callable[[np.random.Generator, tuple[int, int]], Array]] = {
-    "gaussian": lambda rng, shape: rng.standard_normal(shape),
-    "laplace": lambda rng, shape: rng.laplace(scale=0.5**0.5, size=shape),
-    "student-t": lambda rng, shape: rng.standard_t(STUDENT_DEGREES, shape) * (1 - 2 / STUDENT_DEGREES) ** 0.5,
+
+class Law(NamedTuple):
+    """Independent, symmetric draws: of unit variance if `tail` is above 2, and else of unit scale."""
+
+    draw: Callable[[np.random.Generator, Shape, float], Array]
+    tail: float = np.inf  # by default, the order from which moments are infinite
+
+
+def _student(rng: np.random.Generator, shape: Shape, tail: float) -> Array:
+    return np.asarray(rng.standard_t(tail, shape) * ((1 - 2 / tail) ** 0.5 if tail > 2 else 1.0))
+
+
+def _pareto(rng: np.random.Generator, shape: Shape, tail: float) -> Array:
+    """P(|w| > s) = (1 + s)^-tail, before scaling."""
+    scale = ((tail - 1) * (tail - 2) / 2) ** 0.5 if tail > 2 else 1.0
+    return np.asarray(scale * rng.pareto(tail, shape) * rng.choice([-1.0, 1.0], shape))
+
+
+def _stable(rng: np.random.Generator, shape: Shape, tail: float) -> Array:
+    from scipy.stats import levy_stable
+
+    return np.asarray(levy_stable.rvs(tail, 0.0, size=shape, random_state=rng))
+
+
+NOISES = {
+    "gaussian": Law(lambda rng, shape, _: rng.standard_normal(shape)),
+    "laplace": Law(lambda rng, shape, _: rng.laplace(scale=0.5**0.5, size=shape)),
+    "student-t": Law(_student, 4.5),  # just the finite fourth moment that the paper asks for
+    "pareto": Law(_pareto, 4.5),
+    "alpha-stable": Law(_stable, 1.7),
 }
 
 
-def generate(noise: str, steps: int, signals: int, *, correlation: float, seed: int) -> Array:
-    """Independent signals of unit variance, each `correlation` times its last value plus a new draw of `noise`."""
+def generate(
+    noise: str, steps: int, signals: int, *, correlation: float, seed: int, tail: float | None = None
+) -> Array:
+    """Independent signals, each `correlation` times its last value plus a new draw of `noise`, at the draws' variance."""
     if noise not in NOISES:
         raise InputError(f"there is no noise {quoted(noise)}; choose from {listed(NOISES)}")
-    draws = NOISES[noise](np.random.default_rng(seed), (steps, signals))
+    draws = NOISES[noise].draw(np.random.default_rng(seed), (steps, signals), tail or NOISES[noise].tail)
     draws[1:] *= (1 - correlation**2) ** 0.5
     return np.asarray(lfilter([1.0], [1.0, -correlation], draws, axis=0), dtype=np.float64)
 

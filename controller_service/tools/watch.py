@@ -3,8 +3,9 @@
 import time
 from collections.abc import Collection
 from datetime import timedelta
+from itertools import islice
 
-from rich.console import Group
+from rich.console import Console, Group
 from rich.live import Live
 from rich.table import Column, Table
 from rich.text import Text
@@ -43,10 +44,12 @@ def follow(connection: Connection, endpoint: str, only: Collection[str], interva
                 found, heard, silent_s = survey(connection, only), time.monotonic(), None
             except ServerTimeout:
                 silent_s = time.monotonic() - heard
-            live.update(view(endpoint, found, silent_s, live.console.height), refresh=True)
+            live.update(view(endpoint, found, silent_s, live.console.height, live.console.width), refresh=True)
 
 
-def view(endpoint: str, found: Survey, silent_s: float | None = None, height: int | None = None) -> Group:
+def view(
+    endpoint: str, found: Survey, silent_s: float | None = None, height: int | None = None, width: int = 80
+) -> Group:
     """Where the loops do not all fit in `height` lines, those in trouble come first."""
     uptime = timedelta(seconds=round(found.server["uptime_s"]))
     count = f"{len(found.loops)} loop{'' if len(found.loops) == 1 else 's'}"
@@ -59,7 +62,8 @@ def view(endpoint: str, found: Survey, silent_s: float | None = None, height: in
     warnings = [_text(f"{name}: {text}", "yellow") for name in names for text in _warnings(found.loops[name])]
     footer = []
     if height is not None:
-        warnings = warnings[: height // 3]
+        wrapped = (line for warning in warnings for line in warning.wrap(Console(), width))
+        warnings = list(islice(wrapped, height // 3))
         room = max(height - 5 - len(warnings), 1)
         if len(names) > room:
             footer = [Text(f"and {len(names) - room} more; choose with --loop", "dim")]

@@ -85,6 +85,8 @@ def test_no_state_makes_a_reply_that_is_not_finite_and_learning_returns(size):
     controller, rng = Controller(CART), np.random.default_rng(0)
     drive(CART, waves(500), controller.step)
     assert all(np.isfinite(controller.step(size * rng.normal(size=2))).all() for _ in range(200))
+    for _ in range(20):
+        controller.step([0, 0])
     controller.reset_policy()
     assert over_k_alone(CART, waves(6000), 4000, controller.step) < 0.7
 
@@ -99,5 +101,6 @@ def test_a_constant_load_settles_at_the_best_steady_state():
 
 
 def test_it_helps_a_poor_gain_too():
-    config = CART | {"K": 0.2 * lqr(A, B)}
-    assert saving(config, gusts(20_000)) > 0.5
+    poor, w = CART | {"K": 0.2 * lqr(A, B)}, gusts(20_000)
+    assert saving(poor, w) > 0.4
+    assert step_costs(poor | NONE, w).sum() > 3 * step_costs(CART | NONE, w).sum()

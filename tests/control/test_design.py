@@ -44,7 +44,7 @@ def test_a_certificate_meets_the_papers_definition(A_K, K, prefer_diagonal):
     if prefer_diagonal:
         is_defective = len(set(A_K.diagonal())) == 1
         assert found.diagonal != is_defective
-    assert not found.diagonal or (found.P == np.diag(found.P.diagonal())).all()
+    assert not found.diagonal or (np.diag(found.P.diagonal()) == found.P).all()
 
 
 @pytest.mark.parametrize(

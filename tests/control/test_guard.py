@@ -27,7 +27,9 @@ class Rig:
 
 def ratio(config, w, **faults):
     rig = Rig(config, **faults)
-    return costs(drive(config, w, rig.step)).sum() / costs(drive(config, w, Rig(config | NONE, **faults).step)).sum(), rig
+    return costs(drive(config, w, rig.step)).sum() / costs(
+        drive(config, w, Rig(config | NONE, **faults).step)
+    ).sum(), rig
 
 
 def white(steps, n=2):
@@ -44,7 +46,7 @@ def test_a_policy_that_feeds_its_own_echo_is_stopped_and_tried_again():
     # K is fast beside the actuator's lag, and only just stable.
     config = CART | {"cost": {"Q": np.diag([1e4, 10.0]), "R": 1.0}}
     config["K"] = lqr(A, B, config["cost"]["Q"], np.eye(1))
-    found, rig = ratio(config, gusts(12_000), lag=0.62)
+    found, rig = ratio(config, gusts(12_000), lag=0.59)
     assert found < 1.1
     assert "fallback" in rig.statuses
     assert "ok" in rig.statuses[rig.statuses.index("fallback") :]

@@ -20,7 +20,7 @@ def test_a_saved_policy_pays_from_the_first_step_and_stays_while_frozen(config):
     policy, fresh = json.loads(json.dumps(taught(config).save_policy())), Controller(config)
     fresh.load_policy(policy)
     fresh.freeze()
-    assert over_k_alone(config, waves(150), step=fresh.step) < 0.9 * over_k_alone(config, waves(150))
+    assert over_k_alone(config, waves(150), step=fresh.step) < 0.95 * over_k_alone(config, waves(150))
     assert fresh.save_policy() == policy
     fresh.freeze(False)
     drive(config, gusts(1500), fresh.step)

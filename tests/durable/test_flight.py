@@ -83,7 +83,7 @@ def test_each_export_format_holds_the_same_numbers_and_names_stay_text(store, st
     assert npz["policy"][-1].any()
     for name in ("t", "time", "x", "u", "u_applied", "w", "cost", "latency_us", "policy_t", "policy"):
         assert np.array_equal(npz[name], mat[name].reshape(npz[name].shape), equal_nan=True)
-    assert list(mat["status"]) == list(npz["status"]) == ["ok"] * 150
+    assert [status.rstrip() for status in mat["status"]] == list(npz["status"]) == ["ok"] * 150
     assert [cell[0][0] for cell in mat["state_names"]] == list(npz["state_names"]) == names["state_names"]
 
     heading, *rows = csv.reader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())

@@ -32,7 +32,10 @@ def step_ends(data):
 @pytest.mark.parametrize("checkpoints", [False, True])
 def test_a_killed_loop_goes_on_bit_for_bit(store, tmp_path, config, checkpoints):
     bench = Bench(store, config)
-    assert bench.step(1500, checkpoints=checkpoints)
+    assert bench.step(701)
+    if checkpoints:
+        bench.journal.checkpoint()
+    assert bench.step(799, checkpoints=checkpoints)
     bench.lose(4)
     assert bench.step(50)
     with restarted(as_if_killed(store, tmp_path / "copy")) as (_, journals):

@@ -70,8 +70,10 @@ def test_an_exported_journal_is_a_log(identify):
             applied = client.step(x, u_applied=applied) + random.normal()
             x = A @ x + B @ applied
     for name in ("log.csv", "log.npz", "log.mat"):
-        assert main(["export", "state", "--output", name]) == 0
-        assert_exact(identify(name, "--force")[0])
+        assert main(["export", "state", name]) == 0
+        result, said = identify(name, "--force")
+        assert result, said
+        assert_exact(result)
 
 
 def test_logs_in_other_forms(identify, log):

@@ -87,7 +87,12 @@ def test_mistakes_are_errors_that_name_the_cause(server, tmp_path, monkeypatch):
         + failure_of(f"ControllerClient('{secured.endpoint}', 'a', config, 0.2)")
         + "client.step([1 2]); disp(client.status)"
     )
-    starts = ["controller:invalid x", "controller:invalid cannot send", "controller:invalid the end", "controller:timeout"]
+    starts = [
+        "controller:invalid x",
+        "controller:invalid cannot send",
+        "controller:invalid the end",
+        "controller:timeout",
+    ]
     assert [line[: len(start)] for line, start in zip(lines, [*starts, "ok"], strict=True)] == [*starts, "ok"]
 
 

@@ -9,8 +9,8 @@ from tests.servers import PLANT
 # An update takes milliseconds, and the constant rate learns quickly.
 HEAVY = {
     "plant": {"A": (0.5 * np.eye(12)).tolist(), "B": np.eye(12).tolist()},
-    "learner": {"kind": "paper", "horizon": 10_000, "memory": 1000, "eta": 2e-5},
-    "memory_limit_mb": 16,
+    "learner": {"kind": "paper", "horizon": 10_000, "memory": 700, "eta": 2e-5},
+    "memory_limit_mb": 28,
 }
 
 

@@ -18,6 +18,7 @@ from controller_service.errors import InputError
 from controller_service.protocol import limits
 from controller_service.service.launch import launch
 from controller_service.tools.runner import Plant, run_closed_loop
+from tests.conftest import ROOT
 from tests.servers import PLANT, Wire, server  # noqa: F401
 from tests.service.plants import cost_of, in_process, run
 
@@ -43,8 +44,8 @@ def wait_for(condition):
 
 
 @pytest.mark.parametrize(("name", "early"), [*((name, False) for name in GOLDEN), ("streamed_costs", True)])
-def test_golden_inputs_come_over_the_wire(endpoint, shared_data, name, early):
-    golden = json.loads((shared_data / "golden" / f"{name}.json").read_text())
+def test_golden_inputs_come_over_the_wire(endpoint, name, early):
+    golden = json.loads((ROOT / "tests" / "golden" / f"{name}.json").read_text())
     costs = golden.get("costs")
     with Client(endpoint, f"{name} {early}", golden["config"]) as client:
 

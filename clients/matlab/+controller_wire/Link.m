@@ -12,13 +12,15 @@ classdef Link < handle
             else
                 link.socket = tcpclient(host, port, 'Timeout', timeout, 'ConnectTimeout', max(1, timeout));
             end
-            write(link.socket, uint8([255, zeros(1, 8), 127, 3, 0, double('NULL'), zeros(1, 48)]));
+            % The mechanism is named only later, since a server with keys hangs up on hearing it.
+            write(link.socket, uint8([255, zeros(1, 8), 127, 3]));
             greeting = link.take(64);
             if greeting(1) ~= 255 || greeting(10) ~= 127
                 error('controller:unusable', '%s:%d is not a ZeroMQ server; check the endpoint', host, port);
             elseif ~strcmp(char(greeting(13:16)), 'NULL')
                 error('controller:unusable', 'the server asks for CURVE keys, which this client does not support');
             end
+            write(link.socket, uint8([0, double('NULL'), zeros(1, 48)]));
             ready = [5, double('READY'), 11, double('Socket-Type'), 0, 0, 0, 6, double('DEALER')];
             write(link.socket, uint8([4, numel(ready), ready]));
             link.next_frame();  % the server's READY

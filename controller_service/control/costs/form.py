@@ -82,6 +82,9 @@ class Cost(State):
             bend = np.select([shape == HINGE, shape == HUBER], [error > 0, abs(error) <= delta], smooth)
         return self.W + a.T * (weight * bend) @ a  # type: ignore[no-any-return]
 
+    def is_twice_differentiable(self) -> bool:
+        return bool((self.ridges[:, _SHAPE] == LOG_COSH).all())
+
     def values_and_gradients(self, points: Array) -> tuple[Array, Array]:
         """At each row (x, u) of `points`."""
         points = np.array(points, dtype=np.float64, order="C", ndmin=2)

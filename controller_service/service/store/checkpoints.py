@@ -37,10 +37,11 @@ class Checkpoint:
             raise self._unusable(error) from None
 
     def loop(self) -> Loop:
-        loop = Loop(self.design())
+        design = self.design()
         try:
+            loop = Loop(design)
             loop.restore(self.snapshot)
-        except InputError as error:
+        except (ValueError, TypeError, LookupError) as error:
             raise self._unusable(error) from None
         return loop
 

@@ -43,6 +43,8 @@ def read_log(path: Path, states: Sequence[str] | None, inputs: Sequence[str] | N
         raise mistake(path, f"{listed(repeated)} was chosen twice; a column is one state or one input")
     if len(x.values) - len(u.values) not in (0, 1):  # a simulation often logs its last state too
         raise mistake(path, f"has {len(x.values)} samples of the states but {len(u.values)} of the inputs; log both")
+    if max(abs(x.values).max(), abs(u.values).max()) > 1e100:
+        raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     rows = len(u.values)
     notes = [*x.notes, *u.notes]
     breaks = _breaks(path, variable, rows, notes)
@@ -53,6 +55,10 @@ def _signals(
     path: Path, chosen: Sequence[str] | None, letter: str, option: str, variable: str | None, arrays: bool
 ) -> Recording:
     words = chosen or [letter]
+    if arrays and not chosen:
+        with suppress(InputError):
+            if read_recording(path, variable=f"{letter}_applied").values.size:
+                words = [f"{letter}_applied"]
     if arrays and len(words) == 1:
         try:
             found = read_recording(path, variable=words[0])
@@ -61,7 +67,8 @@ def _signals(
                 raise InputError(f"{error} (for {option})") from None
         else:
             count = len(found.names)
-            names = tuple(f"{words[0]}{j + 1}" for j in range(count)) if count > 1 else (words[0],)
+            stem = words[0] if chosen else letter
+            names = tuple(f"{stem}{j + 1}" for j in range(count)) if count > 1 else (stem,)
             return Recording(found.values, names, ())
     if chosen is None:
         chosen = _usual_columns(path, letter, option, variable)

@@ -89,6 +89,8 @@ class Auto(Learner):
 
     def restart(self, M: Array) -> None:
         super().restart(M)
+        if not M.any():
+            self.features.forget()
         self.probation = -1  # the kernel clears the rest, once it has finished the sample in hand
 
     def trust(self) -> float:
@@ -122,7 +124,7 @@ def _observe(learner: Auto, w: Array, after_gap: int, pace: int, probes: Array) 
     for expert in range(EXPERTS):
         blend(action, 1.0, row[d + expert * m :], learner.gate.weights[expert])
     flush(action)
-    place_probes(hindsight, probes)
+    place_probes(hindsight, row[d : d + m], probes)
     return True
 
 

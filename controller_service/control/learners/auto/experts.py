@@ -99,8 +99,8 @@ def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy:
     least_keep = 1.0
     for sums in (experts.short, experts.long):
         # A past much louder than the present would drown it for several memories.
-        too_loud = energy > 0.0 and sums.energy > _TOO_LOUD * sums.blocks * experts.recent_energy
-        extra = _HASTY_KEEP if too_loud else 1.0
+        loudness = sums.energy / (_TOO_LOUD * sums.blocks * experts.recent_energy) if energy > 0.0 else 0.0
+        extra = max(min(_HASTY_KEEP, loudness**-0.01), 0.5) if loudness > 1.0 else 1.0
         keep, least_keep = sums.keep * extra, min(least_keep, extra)
         for i in range(d):
             blend(sums.equations[i, i:], keep, system[i, i:], 1.0)

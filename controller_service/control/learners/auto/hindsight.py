@@ -46,7 +46,7 @@ class Hindsight(State):
     trace: Matrix
     trace_rows: Matrix
     next_trace: Matrix
-    # s is measured as a secant, along the response to a small random action that is never applied.
+    # s is measured as a secant, along the response to a proposal and a little noise, which are never applied.
     stiffness: float = 1.0
     ripple: Vector
     nudge: Vector
@@ -95,7 +95,7 @@ def step_on(hindsight: Hindsight, w: Array) -> None:
 
 
 @kernel
-def place_probes(hindsight: Hindsight, probes: Array) -> None:
+def place_probes(hindsight: Hindsight, proposal: Array, probes: Array) -> None:
     """The surrogate's (x, u); and, unless the cost is the quadratic model itself, a point beside it."""
     plant, n = hindsight.plant, hindsight.plant.n
     copy(hindsight.action, hindsight.actions[hindsight.filled])
@@ -110,7 +110,8 @@ def place_probes(hindsight: Hindsight, probes: Array) -> None:
     for i in range(len(signs)):
         hindsight.seed = hindsight.seed * 48271 % 2147483647
         signs[i] = 1.0 if hindsight.seed > 1073741823 else -1.0
-    matvec(hindsight.nudge, 0.0, hindsight.whitener, signs, math.sqrt(0.1 * hindsight.level / len(signs)))
+    matvec(hindsight.nudge, 0.0, hindsight.whitener, signs, math.sqrt(0.002 * hindsight.level / len(signs)))
+    blend(hindsight.nudge, 1.0, proposal, 0.5)
     _signals(plant, hindsight.ripple, hindsight.nudge, probes[1])
     blend(probes[1], 1.0, probes[0], 1.0)
 
