@@ -43,11 +43,30 @@ def _repeat(builder: Any, value: Any) -> Any:
 
 
 def _locate(context: Any, builder: Any, array_type: Any, array: Any, start: Any) -> tuple[Any, Any]:
-    """The address of row[start], and which lanes from there lie inside the row."""
+    """The address of row[start], and the number of entries from there to the row's end."""
     row = context.make_array(array_type)(context, builder, array)
     remaining = builder.sub(builder.extract_value(row.shape, 0), start)
-    inside = builder.icmp_signed("<", ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))), _repeat(builder, remaining))
-    return builder.bitcast(builder.gep(row.data, [start]), _VECTOR.as_pointer()), inside
+    return builder.bitcast(builder.gep(row.data, [start]), _VECTOR.as_pointer()), remaining
+
+
+def _inside(builder: Any, remaining: Any) -> Any:
+    return builder.icmp_signed("<", ir.VectorType(_INDEX, WIDTH)(list(range(WIDTH))), _repeat(builder, remaining))
+
+
+def _store_in_pieces(builder: Any, value: Any, pointer: Any, remaining: Any) -> None:
+    """Write the first `remaining` lanes, if that is fewer than all: a half if it fits, and so on."""
+    half = value.type.count // 2
+    low, high = (
+        builder.shuffle_vector(value, value, ir.VectorType(_INT32, half)(list(range(first, first + half))))
+        for first in (0, half)
+    )
+    pointer, fits = builder.bitcast(pointer, low.type.as_pointer()), builder.icmp_signed(">=", remaining, _INDEX(half))
+    with builder.if_then(fits):
+        builder.store(low, pointer, align=8)
+    if half > 1:
+        following = builder.gep(pointer, [builder.zext(fits, _INDEX)])
+        left = builder.sub(remaining, builder.select(fits, _INDEX(half), _INDEX(0)))
+        _store_in_pieces(builder, builder.select(fits, high, low), following, left)
 
 
 @intrinsic
@@ -55,7 +74,8 @@ def load(_: Any, row: Any, start: Any) -> Any:
     """row[start : start + WIDTH], with zeros past the row's end. The row's elements must be adjacent."""
 
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
-        pointer, inside = _locate(context, builder, call.args[0], *arguments)
+        pointer, remaining = _locate(context, builder, call.args[0], *arguments)
+        inside = _inside(builder, remaining)
         return _call(builder, "llvm.masked.load.v8f64.p0", _VECTOR, [pointer, _INT32(8), inside, _VECTOR(None)])
 
     return _LANES(row, types.int64), generate
@@ -66,8 +86,17 @@ def store(_: Any, row: Any, start: Any, value: Any) -> Any:
     """Write row[start : start + WIDTH], and nothing past the row's end."""
 
     def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
-        pointer, inside = _locate(context, builder, call.args[0], *arguments[:2])
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), [arguments[2], pointer, _INT32(8), inside])
+        (pointer, remaining), lanes = _locate(context, builder, call.args[0], *arguments[:2]), arguments[2]
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            inside = _inside(builder, remaining)
+            _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), [lanes, pointer, _INT32(8), inside])
+            return
+        # Elsewhere a masked store is many times slower than a plain one.
+        with builder.if_else(builder.icmp_signed(">=", remaining, _INDEX(WIDTH)), likely=True) as (whole, part):
+            with whole:
+                builder.store(lanes, pointer, align=8)
+            with part:
+                _store_in_pieces(builder, lanes, pointer, remaining)
 
     return types.void(row, types.int64, _LANES), generate
 

@@ -67,7 +67,7 @@ class Mismatch(State):
         latest = np.zeros((m, _COLUMNS))
         latest[:, _ONE] = 1.0
         return cls(
-            inverse=np.linalg.pinv(B),
+            inverse=np.asarray(np.linalg.pinv(B), np.float64),
             entry=B.copy(),
             response=np.zeros(size),
             following=np.zeros(size),
@@ -205,4 +205,4 @@ def _residual(system: Array, gains: Array, sums: Array, target: int, chosen: int
         return math.nan
     for j in range(size):
         left -= system[j, size] ** 2
-    return left + 1e-7 * sums[target, target]
+    return float(left + 1e-7 * sums[target, target])

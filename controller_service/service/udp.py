@@ -120,7 +120,7 @@ class Lane:
         try:
             reply = self._reply_to(datagram, sender[0], host)
         except _Drop as drop:
-            self._drop(*drop.args, sender=sender[0])
+            self._drop(drop.args[0], drop.args[1], sender[0])
             return True
         try:
             self.socket.sendto(reply, (sender[0], self._reply_port) if self._reply_port else sender)

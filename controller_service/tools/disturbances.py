@@ -49,7 +49,7 @@ NOISES = {
 def generate(
     noise: str, steps: int, signals: int, *, correlation: float, seed: int, tail: float | None = None
 ) -> Array:
-    """Independent signals, each `correlation` times its last value plus a new draw of `noise`, at the draws' variance."""
+    """Independent signals with the draws' variance, each `correlation` times its last value plus a new draw."""
     if noise not in NOISES:
         raise InputError(f"there is no noise {quoted(noise)}; choose from {listed(NOISES)}")
     draws = NOISES[noise].draw(np.random.default_rng(seed), (steps, signals), tail or NOISES[noise].tail)

@@ -30,7 +30,7 @@ spoilers = st.sampled_from(
 
 
 class Twin:
-    """What the model knows of one loop. A `cost` message is held back, and given to the controller with the next step."""
+    """What the model knows of one loop. A `cost` message reaches its controller only with the next step."""
 
     def __init__(self, config):
         self.config, self.controller = config, Controller(config)

@@ -86,7 +86,7 @@ def _write_mat(recording: Recording, path: Path) -> list[Path]:
     for name in ("state_names", "input_names"):
         variables[name] = variables[name].astype(object)  # a cell array
     with _replacing(path) as file:
-        scipy.io.savemat(file, variables, oned_as="column")
+        scipy.io.savemat(file, variables, oned_as="column")  # type: ignore[arg-type]  # it takes open files too
     return [path]
 
 

@@ -50,7 +50,7 @@ def linearise(simulator: Simulator, x_op: Array, u_op: Array) -> Linearisation:
         A = _continuation(probe, before, after)
 
     warnings = []
-    if idle := [simulator.inputs[j].name for j in np.flatnonzero(~B.any(axis=0))]:
+    if idle := [simulator.inputs[j].name for j in np.flatnonzero(~B.any(axis=0)).tolist()]:
         warnings.append(f"{listed(idle)} moves no state at first; leave it out of --inputs if it is no actuator")
     unexplained = np.linalg.norm(after - before @ A.T, axis=0)
     if (unexplained > _MOST_UNEXPLAINED * np.linalg.norm(after - before, axis=0) + 1e-6 * abs(after).sum(0)).any():
@@ -69,7 +69,8 @@ class _Probe:
 
     def state_response(self, i: int) -> Array:
         low, high = _either_side(self._x_op, i, self._simulator.states[i], _STATE_NUDGE)
-        return (self._run(high, self._u_op, 1)[1] - self._run(low, self._u_op, 1)[1]) / float(high[i] - low[i])
+        difference: Array = self._run(high, self._u_op, 1)[1] - self._run(low, self._u_op, 1)[1]
+        return difference / float(high[i] - low[i])
 
     def pulse_response(self, j: int) -> Array:
         """A row for each step from 0, for a unit pulse in one input."""

@@ -123,7 +123,7 @@ def _own_share(signals: Array) -> Array:
 def _regress(x: Array, u: Array, rows: Rows, delay: int) -> _Regression:
     lagged = [np.hstack([_regressors(x, u, rows - lag, delay), x[rows - lag + 1]]) for lag in range(_NOISE_LAGS + 1)]
     # The triangular factor has the data's inner products, so that what follows does not grow with the log's length.
-    data = np.linalg.qr(np.hstack(lagged), mode="r").reshape(-1, _NOISE_LAGS + 1, lagged[0].shape[1])
+    data = np.asarray(np.linalg.qr(np.hstack(lagged), mode="r")).reshape(-1, _NOISE_LAGS + 1, lagged[0].shape[1])
     regressors, targets = np.split(data, [-x.shape[1]], axis=2)
     gains, errors, misfits = zip(
         *(_regress_state(regressors, targets[:, :, i], len(rows)) for i in range(x.shape[1])), strict=True

@@ -73,9 +73,10 @@ def _one_round(problem: Problem, start: Array, barrier: float, iterations: int) 
     input_curvature = W[n:, n:] + B.T @ cost_to_go(A - B @ start, signals.T @ W @ signals) @ B
     left, right = whitener(2 * input_curvature), whitener(x.T @ x / abs(first)).T
     spread = np.diag((x * x).mean(axis=0) + 1e-12 * (x * x).mean())
-    best = [np.inf, start]
+    least, end = np.inf, start
 
     def objective(step: Array) -> tuple[float, Array]:
+        nonlocal least, end
         K = start + left @ step.reshape(start.shape) @ right
         if not is_stable(A_K := A - B @ K):
             return 2.0 + float(step @ step), 2 * step
@@ -85,13 +86,13 @@ def _one_round(problem: Problem, start: Array, barrier: float, iterations: int) 
             X, P = cost_to_go(A_K.T, spread), cost_to_go(A_K, np.linalg.inv(spread))
             size = (P * spread).sum()
             value, gradient = value + barrier * np.log(size), gradient - 2 * barrier / size * B.T @ P @ A_K @ X
-        if value < best[0]:
-            best[:] = value, K
+        if value < least:
+            least, end = value, K
         return value, (left.T @ gradient @ right.T).ravel()
 
     at_start = objective(np.zeros(start.size))[0]
     minimize(objective, np.zeros(start.size), jac=True, method="BFGS", options={"gtol": 1e-6, "maxiter": iterations})
-    return np.asarray(best[1]), float(at_start - best[0])
+    return end, float(at_start - least)
 
 
 def whitener(C: Array) -> Array:

@@ -31,7 +31,7 @@ class Bound:
 
 
 def gradient_constant(cost: Cost, n: int) -> float | None:
-    """G_c, with ‖∇_x c‖ ≤ G_c ‖x‖ and ‖∇_u c‖ ≤ G_c ‖u‖. There is none if x and u meet in a term, or for a reference."""
+    """G_c, with ‖∇_x c‖ ≤ G_c ‖x‖ and ‖∇_u c‖ ≤ G_c ‖u‖. A cross term or a reference leaves none."""
     bend = 2 * cost.curvature()
     if bend[:n, n:].any() or cost.values_and_gradients(np.zeros(len(bend)))[1].any():
         return None
