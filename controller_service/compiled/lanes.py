@@ -82,6 +82,16 @@ def load(_: Any, row: Any, start: Any) -> Any:
 
 
 @intrinsic
+def load_whole(_: Any, row: Any, start: Any) -> Any:
+    """The same, where all of it is known to lie inside the row."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        return builder.load(_locate(context, builder, call.args[0], *arguments)[0], align=8)
+
+    return _LANES(row, types.int64), generate
+
+
+@intrinsic
 def store(_: Any, row: Any, start: Any, value: Any) -> Any:
     """Write row[start : start + WIDTH], and nothing past the row's end."""
 
@@ -99,6 +109,29 @@ def store(_: Any, row: Any, start: Any, value: Any) -> Any:
                 _store_in_pieces(builder, lanes, pointer, remaining)
 
     return types.void(row, types.int64, _LANES), generate
+
+
+def _row(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(array_type)(context, builder, array).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [index])
+
+
+@intrinsic
+def get(_: Any, rows: Any, index: Any) -> Any:
+    """A row of a contiguous array that has WIDTH columns."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, call.args[0], *arguments), align=8)
+
+    return _LANES(rows, types.int64), generate
+
+
+@intrinsic
+def put(_: Any, rows: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _row(context, builder, call.args[0], *arguments[:2]), align=8)
+
+    return types.void(rows, types.int64, _LANES), generate
 
 
 @intrinsic

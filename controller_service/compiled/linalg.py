@@ -8,10 +8,11 @@ import math
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import typed_kernel
-from controller_service.compiled.lanes import WIDTH, load, splat, store, total
+from controller_service.compiled.lanes import WIDTH, load, load_whole, splat, store, total
 
 # Decaying sums are cut to zero here, so that neither they nor their squares become slow denormals.
 NEGLIGIBLE = 1e-140
+_SHORT = 3  # such rows are quicker one number at a time
 
 
 @typed_kernel("void(f8[:], f8)")
@@ -23,6 +24,10 @@ def fill(y: Array, value: float) -> None:
 @typed_kernel("void(f8[:], f8[:])")
 def copy(y: Array, x: Array) -> None:
     """y = x, with zeros where x is the shorter."""
+    if len(y) <= _SHORT:
+        for j in range(len(y)):
+            y[j] = x[j] if j < len(x) else 0.0
+        return
     for j in range(0, len(y), WIDTH):
         store(y, j, load(x, j))
 
@@ -30,7 +35,14 @@ def copy(y: Array, x: Array) -> None:
 @typed_kernel("void(f8[:], f8, f8[:], f8)")
 def blend(y: Array, keep: float, x: Array, scale: float) -> None:
     """y = keep y + scale x, with zeros where x is the shorter."""
-    for j in range(0, len(y), WIDTH):
+    if len(y) <= _SHORT:
+        for j in range(len(y)):
+            y[j] = keep * y[j] + (scale * x[j] if j < len(x) else 0.0)
+        return
+    whole = min(len(x), len(y)) & -WIDTH
+    for j in range(0, whole, WIDTH):
+        store(y, j, splat(keep) * load_whole(y, j) + splat(scale) * load_whole(x, j))
+    for j in range(whole, len(y), WIDTH):
         store(y, j, splat(keep) * load(y, j) + splat(scale) * load(x, j))
 
 
@@ -43,6 +55,11 @@ def flush(y: Array) -> None:
 
 @typed_kernel("f8(f8[:], f8[:])")
 def dot(x: Array, y: Array) -> float:
+    if len(x) <= _SHORT:
+        product = 0.0
+        for j in range(min(len(x), len(y))):
+            product += x[j] * y[j]
+        return product
     sums = splat(0.0)
     for j in range(0, len(x), WIDTH):
         sums = sums + load(x, j) * load(y, j)
@@ -52,14 +69,26 @@ def dot(x: Array, y: Array) -> float:
 @typed_kernel("void(f8[:], f8, f8[:, :], f8[:], f8)")
 def matvec(y: Array, keep: float, A: Array, x: Array, scale: float) -> None:
     """y = keep y + scale A x, where the shorter of x and A's rows counts as padded with zeros. y may be strided."""
-    last = len(y) - 1
+    last, length = len(y) - 1, min(len(x), A.shape[1])
+    whole = length & -WIDTH
+    if length <= _SHORT:
+        for i in range(len(y)):
+            product = 0.0
+            for j in range(length):
+                product += A[i, j] * x[j]
+            y[i] = scale * product + (keep * y[i] if keep else 0.0)
+        return
     for i in range(0, len(y), 4):
         a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
         s0 = s1 = s2 = s3 = splat(0.0)
-        for j in range(0, min(len(x), A.shape[1]), WIDTH):
-            part = load(x, j)
-            s0, s1 = s0 + load(a0, j) * part, s1 + load(a1, j) * part
-            s2, s3 = s2 + load(a2, j) * part, s3 + load(a3, j) * part
+        for j in range(0, whole, WIDTH):
+            part = load_whole(x, j)
+            s0, s1 = s0 + load_whole(a0, j) * part, s1 + load_whole(a1, j) * part
+            s2, s3 = s2 + load_whole(a2, j) * part, s3 + load_whole(a3, j) * part
+        if whole < length:
+            part = load(x, whole)
+            s0, s1 = s0 + load(a0, whole) * part, s1 + load(a1, whole) * part
+            s2, s3 = s2 + load(a2, whole) * part, s3 + load(a3, whole) * part
         sums = (total(s0), total(s1), total(s2), total(s3))
         for row in range(min(4, len(y) - i)):
             y[i + row] = scale * sums[row] + (keep * y[i + row] if keep else 0.0)
@@ -83,8 +112,9 @@ def matmul(C: Array, keep: float, A: Array, B: Array, scale: float) -> None:
         a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
         for j in range(0, C.shape[1], WIDTH):
             s0 = s1 = s2 = s3 = splat(0.0)
+            is_whole = j + WIDTH <= B.shape[1]
             for k in range(len(B)):
-                part = load(B[k], j)
+                part = load_whole(B[k], j) if is_whole else load(B[k], j)
                 s0, s1 = s0 + splat(a0[k]) * part, s1 + splat(a1[k]) * part
                 s2, s3 = s2 + splat(a2[k]) * part, s3 + splat(a3[k]) * part
             for row in range(i, min(i + 4, len(C))):
@@ -96,9 +126,11 @@ def matmul(C: Array, keep: float, A: Array, B: Array, scale: float) -> None:
 def quadratic_form(A: Array, x: Array) -> float:
     """x'Ax."""
     sums = splat(0.0)
-    for i in range(len(x)):
-        for j in range(0, len(x), WIDTH):
-            sums = sums + splat(x[i]) * (load(A[i], j) * load(x, j))
+    for j in range(0, len(x), WIDTH):
+        columns = splat(0.0)
+        for i in range(len(x)):
+            columns = columns + splat(x[i]) * load(A[i], j)
+        sums = sums + columns * load(x, j)
     return total(sums)  # type: ignore[no-any-return]
 
 

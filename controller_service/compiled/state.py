@@ -6,14 +6,14 @@ count is touched. The Python object owns the arrays; they are bound once and the
 """
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, NamedTuple, dataclass_transform, get_args, get_type_hints
+from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transform, get_args, get_type_hints
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import NativeValue, models, register_model, unbox
+from numba.extending import NativeValue, models, register_model, typeof_impl, unbox
 from numpy.typing import NDArray
 
 from controller_service.compiled.arrays import Array
@@ -41,7 +41,7 @@ class _StateType(types.Type):
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
-class State:
+class State(int):
     """Subclasses declare fields as a dataclass does: int, float, another State, or one of the array types above."""
 
     _numba_type_: ClassVar[Any]
@@ -65,10 +65,15 @@ class State:
         cls._numba_type_ = _StateType(f"{cls.__module__}.{cls.__qualname__}")
         _LAYOUTS[cls._numba_type_.name] = layout
 
+    def __new__(cls, **_: Any) -> Self:
+        """A state is the integer that is its row's address, since nothing is quicker for a kernel to take."""
+        words = np.zeros(cls._size, np.int64)
+        state = super().__new__(cls, words.ctypes.data)
+        state._integers, state._floats = words.data, words.view(np.float64).data
+        return state
+
     def __init__(self, **values: Any) -> None:
-        words = np.zeros(self._size, np.int64)
-        self._integers, self._floats = words.data, words.view(np.float64).data
-        self._address = words.ctypes.data
+        words = np.asarray(self._integers)
         values = self._defaults | values
         layout = _LAYOUTS[self._numba_type_.name]
         if values.keys() != layout.keys():
@@ -82,7 +87,7 @@ class State:
                     raise TypeError(f"{type(self).__name__}.{name} must be {numba_type}")
                 words[offset : offset + 1 + 2 * value.ndim] = (value.ctypes.data, *value.shape, *value.strides)
             elif isinstance(value, State):
-                words[offset] = value._address
+                words[offset] = int(value)
             setattr(self, name, value)
 
     def saved_fields(self, prefix: str) -> Iterator[tuple[str, NDArray[Any]]]:
@@ -121,10 +126,12 @@ class _StateModel(models.PrimitiveModel):  # type: ignore[misc]
 
 @unbox(_StateType)
 def _unbox(numba_type: Any, state: Any, unboxer: Any) -> Any:
-    address = unboxer.pyapi.object_getattr_string(state, "_address")
-    value = unboxer.pyapi.long_as_longlong(address)
-    unboxer.pyapi.decref(address)
-    return NativeValue(value)
+    return NativeValue(unboxer.pyapi.long_as_longlong(state))
+
+
+@typeof_impl.register(State)
+def _type_of(state: State, _: Any) -> Any:
+    return state._numba_type_
 
 
 @infer_getattr

@@ -148,16 +148,16 @@ class Loop:
         """Do all that can be done before the next state arrives."""
         if self._ready:
             return
-        if not self._advanced:
-            self._latest = self._samples.written
-            self._advance(self._policy, self._revealed)
-            self._advanced = True
-        stop = self._samples.written if self._revealed else self._latest
-        changes = self._costs.changes
+        if self._advanced:
+            written = self._samples.written
+        else:
+            self._latest, self._advanced = self._samples.written, True
+            written = self._advance(self._policy, self._revealed)
+        stop, changes = written if self._revealed else self._latest, self._costs.changes
         if len(changes) == 1 and self._revealed:
             self._train(self._training, self._learner, changes[0][1].cost, stop, 0, 0, True)
         else:
-            self._learn(tuple(changes), stop, 0, self._samples.written - stop, self._revealed)
+            self._learn(tuple(changes), stop, 0, written - stop, self._revealed)
             self._costs.release(stop)
         if self._revealed:
             self._adopt(self._policy, stop)

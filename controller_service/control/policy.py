@@ -147,8 +147,11 @@ def _recover_disturbance(policy: Policy, lost: int) -> bool:
 
 
 @entry
-def advance(policy: Policy, adopting: bool) -> None:
-    """Record the step just answered. Unless `adopt` is to follow, make the next reply ready too."""
+def advance(policy: Policy, adopting: bool) -> int:
+    """Record the step just answered. Unless `adopt` is to follow, make the next reply ready too.
+
+    Returns the number of samples so far.
+    """
     plant, features, state, u = policy.plant, policy.features, policy.state, policy.input
     for i in range(len(u)):
         u[i] = policy.u[i] - plant.u_op[i]
@@ -174,6 +177,7 @@ def advance(policy: Policy, adopting: bool) -> None:
             policy.rounding[i] = _ROUNDING * size
     if not adopting:
         _ready(policy)
+    return policy.samples.written
 
 
 @entry

@@ -19,7 +19,9 @@ def roll_out(design: Design, w: Array) -> tuple[Array, Array]:
     if w.ndim != 2 or w.shape[1] != design.n_x:
         raise ValueError(f"w must have {design.n_x} columns")
     x, u = np.zeros_like(w), np.zeros((len(w), design.n_u))
-    arguments = (*Loop(design).compiled_parts(), w, x, u)
+    policy, training, learner, cost = Loop(design).compiled_parts()
+    training.reporting = training.guarded
+    arguments = (policy, training, learner, cost, w, x, u)
     steps = machine_code(_roll_out, *arguments)(*arguments)
     return x[:steps], u[:steps]
 

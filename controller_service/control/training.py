@@ -24,7 +24,7 @@ COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients com
 
 
 class Training(State):
-    _unsaved = ("plant", "samples", "history")
+    _unsaved = ("plant", "samples", "history", "reporting")
 
     plant: Plant
     samples: Samples
@@ -33,6 +33,7 @@ class Training(State):
     mismatch: Mismatch
     guard: Guard
     guarded: int
+    reporting: int = 1  # whether anyone will read the ledger and the doubts about the model
     offset: Vector  # the one that the sample's input was made with
     probes: Matrix  # the learner's points, as deviations from the set-point
     points: Matrix
@@ -76,7 +77,8 @@ def train(
     while training.done < stop + ahead:
         row = training.done % len(samples.w)
         if not training.observed:
-            follow(training.ledger, training.plant, samples.state[row], samples.u[row], training.offset, points)
+            if training.reporting:
+                follow(training.ledger, training.plant, samples.state[row], samples.u[row], training.offset, points)
             pace = FROZEN if training.frozen else BEHIND if training.done < in_time_from else IN_TIME
             training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.probes)
             training.observed = 1
@@ -87,12 +89,14 @@ def train(
         if training.done == stop:
             break
         if training.source == COMPUTED:
-            evaluate(cost, points[:count], training.values, training.gradients)
+            first = 0 if training.reporting else LEDGER_POINTS
+            evaluate(cost, points[first:count], training.values[first:], training.gradients[first:])
         known = training.source != MISSING
         real, alone = training.values[0], training.values[1]
         booked = known and book(training.ledger, real, alone)
         w, after_gap = samples.w[row], samples.after_gap[row]
-        examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], after_gap)
+        if training.reporting:
+            examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], after_gap)
         if training.guarded and not training.frozen:
             watch(guard, training.mismatch, w, real if booked else 0.0, alone if booked else 0.0)
         if training.wanted:

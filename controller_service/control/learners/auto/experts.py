@@ -118,7 +118,7 @@ def refit(experts: Experts) -> None:
     """Solve for the experts whose turn it is. Large plants fit less often, and so do long memories once filled."""
     if experts.blocks < experts.due:
         return
-    experts.due = experts.blocks + 1 + len(experts.system) // 200
+    experts.due = experts.blocks + 1 + len(experts.system) // (200 if experts.fits < 30 else 64)
     experts.fits += 1
     for expert in range(LOADED):
         if expert == AGILE or experts.fits < 30 or experts.fits % 6 == 3 * (expert - STEADY):

@@ -1,39 +1,68 @@
 """The exact projection onto the admissible policies: block i's singular values are clipped at 2 κ_B κ³ (1 - γ)^i.
 
-Blocks are small and many, so eight are handled at once, one in each SIMD lane. Jacobi rotations make a block's rows
-orthogonal; their lengths are then its singular values.
+Blocks are small and many, so eight are handled at once, one in each SIMD lane. Gram-Schmidt reduces a block to a square
+triangle with the same singular values, without squaring them as a Gram matrix would. Jacobi rotations then make the
+triangle's columns orthogonal, which leaves each a singular vector times its value.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.lanes import WIDTH, Lanes, copysign, load, minimum, splat, sqrt, store, total
-from controller_service.compiled.linalg import dot, fill, flush
-from controller_service.compiled.state import Integers, Matrix, State, Vector
+from controller_service.compiled.lanes import WIDTH, copysign, get, minimum, put, splat, sqrt, total
+from controller_service.compiled.linalg import copy, dot, fill, matmul
+from controller_service.compiled.state import Integers, Matrix, Stack, State, Vector
 
 _TINY_RADIUS = 1e-100  # such a block is set to zero, before its radius can underflow
 _MAX_SWEEPS = 30
 
 
 class Projection(State):
-    _unsaved = ("work", "blocks", "scales", "limits")
+    """The last axis of the work arrays is the lane. A block with more rows than columns is transposed."""
+
+    _unsaved = ("square", "rows", "columns", "pairs", "angles", "shrink", "block", "blocks", "limits")
 
     radii: Vector
     n: int
-    # A row of `work` holds a row of each block (a column, if those are fewer), then the rotations that it has had.
-    work: Matrix
+    rows: Stack
+    columns: Stack
+    pairs: Integers
+    angles: Stack
+    shrink: Stack  # the matrix that clips a block
+    square: Matrix  # one lane of that
+    block: Matrix
     blocks: Integers
-    scales: Vector
-    limits: Vector
+    limits: Matrix
 
     @classmethod
     def onto(cls, radii: Array, m: int, n: int) -> "Projection":
-        work = np.zeros((min(m, n), (m + n) * WIDTH))
-        blocks, (scales, limits) = np.zeros(WIDTH, np.int64), np.ones((2, WIDTH))
-        return cls(radii=radii[radii > _TINY_RADIUS], n=n, work=work, blocks=blocks, scales=scales, limits=limits)
+        short, long = sorted((m, n))
+        return cls(
+            radii=radii[radii > _TINY_RADIUS],
+            n=n,
+            rows=np.zeros((short, long, WIDTH)),
+            columns=np.zeros((short, short, WIDTH)),
+            pairs=np.fromiter(_tournament(short), np.int64),
+            angles=np.zeros((short // 2, 2, WIDTH)),
+            shrink=np.zeros((short, short, WIDTH)),
+            square=np.zeros((short, short)),
+            block=np.zeros((m, n)),
+            blocks=np.zeros(WIDTH, np.int64),
+            limits=np.ones((1, WIDTH)),
+        )
+
+
+def _tournament(size: int) -> Iterator[int]:
+    """Every pair of columns once, in rounds of size // 2 pairs."""
+    circle = size - 1 + size % 2
+    for centre in range(circle):
+        if circle < size:
+            yield from (centre, circle)
+        for reach in range(1, circle // 2 + 1):
+            yield from sorted([(centre - reach) % circle, (centre + reach) % circle])
 
 
 @kernel
@@ -41,93 +70,156 @@ def project(projection: Projection, M: Array) -> None:
     n, radii, waiting = projection.n, projection.radii, 0
     for a in range(len(M)):
         fill(M[a, len(radii) * n :], 0.0)
-    for block in range(len(radii)):
-        square = 0.0
-        for a in range(len(M)):
-            row = M[a, block * n : (block + 1) * n]
-            square += dot(row, row)
-        if not square < 1e300:  # the gradient overflowed
+    if len(projection.rows) == 1:
+        _clip_vectors(M, n, radii)
+        return
+    for i in range(len(radii)):
+        block = M[:, i * n : (i + 1) * n]
+        norm = _frobenius_norm(block)
+        if not norm < 1e150:  # the gradient overflowed
             for a in range(len(M)):
-                fill(M[a, block * n : (block + 1) * n], 0.0)
-        elif square > radii[block] ** 2:  # the Frobenius norm bounds the largest singular value
-            projection.blocks[waiting], projection.scales[waiting] = block, math.sqrt(square)
+                fill(block[a], 0.0)
+        elif norm > radii[i]:  # it bounds the largest singular value
+            _gather(projection, block, waiting, 1.0 / norm)
+            projection.blocks[waiting], projection.limits[0, waiting] = i, radii[i] / norm
             waiting += 1
-        if waiting == WIDTH or (waiting and block == len(radii) - 1):
-            _gather(projection, M, waiting)
-            _orthogonalise(projection.work, max(len(M), n) * WIDTH)
-            _clip_and_scatter(projection, M, waiting)
+        if waiting == WIDTH or (waiting and i == len(radii) - 1):
+            for lane in range(waiting, WIDTH):
+                _gather(projection, projection.block, lane, 0.0)
+            _triangulate(projection.rows, projection.columns)
+            _orthogonalise(projection.columns, projection.pairs, projection.angles)
+            _make_shrink(projection)
+            for lane in range(waiting):
+                _clip(projection, M, lane)
             waiting = 0
 
 
 @kernel
-def _gather(projection: Projection, M: Array, count: int) -> None:
-    """Copy blocks into the lanes, scaled to norm 1."""
-    n, m, work = projection.n, len(M), projection.work
-    for r in range(len(work)):
-        fill(work[r], 0.0)
-        store(work[r], (max(m, n) + r) * WIDTH, splat(1.0))
-    for lane in range(count):
-        block, shrink = projection.blocks[lane], 1.0 / projection.scales[lane]
-        projection.limits[lane] = projection.radii[block] * shrink
-        for a in range(m):
-            for j in range(n):
-                r, c = (a, j) if m <= n else (j, a)
-                work[r, c * WIDTH + lane] = M[a, block * n + j] * shrink
+def _clip_vectors(M: Array, n: int, radii: Array) -> None:
+    """A block of one row or column has one singular value, its length."""
+    for i in range(len(radii)):
+        square = 0.0
+        for a in range(len(M)):
+            for j in range(i * n, (i + 1) * n):
+                square += M[a, j] ** 2
+        if not square <= radii[i] ** 2:
+            factor = radii[i] / math.sqrt(square)
+            for a in range(len(M)):
+                for j in range(i * n, (i + 1) * n):
+                    M[a, j] = M[a, j] * factor if factor > 0.0 else 0.0  # the gradient may have overflowed
 
 
 @kernel
-def _inner(p: Array, q: Array, length: int) -> Lanes:
-    sums = splat(0.0)
-    for j in range(0, length, WIDTH):
-        sums = sums + load(p, j) * load(q, j)
-    return sums
+def _frobenius_norm(block: Array) -> float:
+    square = 0.0
+    for a in range(len(block)):
+        square += dot(block[a], block[a])
+    return math.sqrt(square)
 
 
 @kernel
-def _orthogonalise(work: Array, length: int) -> None:
-    one, tiny = splat(1.0), splat(1e-60)
+def _scale(block: Array, factor: float) -> None:
+    for a in range(len(block)):
+        for j in range(block.shape[1]):
+            block[a, j] *= factor
+
+
+@kernel
+def _gather(projection: Projection, block: Array, lane: int, factor: float) -> None:
+    rows, source = projection.rows, block if len(block) <= projection.n else block.T
+    for r in range(len(rows)):
+        for c in range(rows.shape[1]):
+            rows[r, c, lane] = source[r, c] * factor
+
+
+@kernel
+def _triangulate(rows: Array, columns: Array) -> None:
+    """Factor `rows` as LQ, with orthonormal rows in Q, and keep the columns of L."""
+    for k in range(len(rows)):
+        p, square = rows[k], splat(1e-80)
+        for j in range(len(p)):
+            square = square + get(p, j) * get(p, j)
+        length, inverse = sqrt(square), splat(1.0) / square
+        for i in range(k):
+            put(columns[k], i, splat(0.0))
+        put(columns[k], k, length)
+        for i in range(k + 1, len(rows)):
+            q, inner = rows[i], splat(0.0)
+            for j in range(len(p)):
+                inner = inner + get(p, j) * get(q, j)
+            share = inner * inverse
+            put(columns[k], i, share * length)
+            for j in range(len(p)):
+                put(q, j, get(q, j) - share * get(p, j))
+
+
+@kernel
+def _orthogonalise(columns: Array, pairs: Array, angles: Array) -> None:
+    """The pairs of a round share no column. Each stage is done for all of them, so that none waits on a square root."""
+    one, tiny, size = splat(1.0), splat(1e-100), len(columns)
     for _ in range(_MAX_SWEEPS):
-        skew = 0.0
-        for first in range(len(work) - 1):
-            for second in range(first + 1, len(work)):
-                p, q = work[first], work[second]
+        skew = splat(0.0)
+        for first in range(0, len(pairs), 2 * len(angles)):
+            for k in range(len(angles)):
+                p, q = columns[pairs[first + 2 * k]], columns[pairs[first + 2 * k + 1]]
                 pp = qq = pq = splat(0.0)
-                for j in range(0, length, WIDTH):
-                    a, b = load(p, j), load(q, j)
+                for j in range(size):
+                    a, b = get(p, j), get(q, j)
                     pp, qq, pq = pp + a * a, qq + b * b, pq + a * b
-                # Rows shorter than rounding error point anywhere, and count as orthogonal.
-                cosines = total(pq * pq / ((pp + splat(1e-30)) * (qq + splat(1e-30))))
-                skew = max(skew, cosines)
-                if cosines > 1e-28:
-                    gap = splat(0.5) * (qq - pp)
-                    tangent = pq / (gap + copysign(sqrt(gap * gap + pq * pq) + tiny, gap))
-                    cosine = one / sqrt(one + tangent * tangent)
-                    sine = cosine * tangent
-                    for j in range(0, len(p), WIDTH):
-                        a, b = load(p, j), load(q, j)
-                        store(p, j, cosine * a - sine * b)
-                        store(q, j, sine * a + cosine * b)
-        if skew < 1e-14 or len(work) == 2:  # convergence is quadratic, so the sweep just made has finished the job
+                # Columns shorter than rounding error point anywhere, and count as orthogonal.
+                skew = skew + pq * pq / ((pp + splat(1e-30)) * (qq + splat(1e-30)))
+                put(angles[k], 0, splat(0.5) * (qq - pp))
+                put(angles[k], 1, pq)
+            for k in range(len(angles)):
+                gap, pq = get(angles[k], 0), get(angles[k], 1)
+                side = gap + copysign(sqrt(gap * gap + pq * pq) + tiny, gap)
+                scale = copysign(one / sqrt(side * side + pq * pq), gap)
+                put(angles[k], 0, side * scale)
+                put(angles[k], 1, pq * scale)
+            for k in range(len(angles)):
+                p, q = columns[pairs[first + 2 * k]], columns[pairs[first + 2 * k + 1]]
+                cosine, sine = get(angles[k], 0), get(angles[k], 1)
+                for j in range(size):
+                    a, b = get(p, j), get(q, j)
+                    put(p, j, cosine * a - sine * b)
+                    put(q, j, sine * a + cosine * b)
+        if total(skew) < 1e-12 or size == 2:  # convergence is quadratic, so the sweep just made has finished the job
             break
 
 
 @kernel
-def _clip_and_scatter(projection: Projection, M: Array, count: int) -> None:
-    n, m, work = projection.n, len(M), projection.work
-    length, limits, scales = max(m, n) * WIDTH, load(projection.limits, 0), load(projection.scales, 0)
-    for r in range(len(work)):
-        row = work[r]
-        factor = scales * minimum(splat(1.0), limits / sqrt(_inner(row, row, length)))
-        for j in range(length, len(row), WIDTH):
-            store(row, j, factor * load(row, j))
-    clipped = projection.limits
-    for r in range(len(work)):
-        for c in range(max(m, n)):
-            sums = splat(0.0)
-            for k in range(len(work)):
-                sums = sums + load(work[k], length + r * WIDTH) * load(work[k], c * WIDTH)
-            store(clipped, 0, sums)
-            flush(clipped)
-            a, j = (r, c) if m <= n else (c, r)
-            for lane in range(count):
-                M[a, projection.blocks[lane] * n + j] = clipped[lane]
+def _make_shrink(projection: Projection) -> None:
+    """I - Σ (1 - radius / σ) uu', over the singular values σ beyond the radius and their vectors u."""
+    shrink, size = projection.shrink, len(projection.shrink)
+    for i in range(size):
+        for j in range(size):
+            put(shrink[i], j, splat(1.0 if i == j else 0.0))
+    for k in range(size):
+        column, square = projection.columns[k], splat(1e-100)
+        for j in range(size):
+            square = square + get(column, j) * get(column, j)
+        limit = get(projection.limits, 0) + splat(1e-16)
+        cut = (splat(1.0) - minimum(splat(1.0), limit / sqrt(square))) / square
+        for i in range(size):
+            weight = cut * get(column, i)
+            for j in range(size):
+                put(shrink[i], j, get(shrink[i], j) - weight * get(column, j))
+
+
+@kernel
+def _clip(projection: Projection, M: Array, lane: int) -> None:
+    i, n, old, shrink = projection.blocks[lane], projection.n, projection.block, projection.shrink[:, :, lane]
+    block = M[:, i * n : (i + 1) * n]
+    for a in range(len(M)):
+        copy(old[a], block[a])
+    if len(M) <= n:
+        matmul(block, 0.0, shrink, old, 1.0)
+    else:
+        for r in range(n):
+            for c in range(n):
+                projection.square[r, c] = shrink[r, c]
+        matmul(block, 0.0, old, projection.square, 1.0)
+    # Beside a radius this small, the rounding of what was cut away is not negligible.
+    norm = _frobenius_norm(block) if projection.limits[0, lane] < 1e-8 else 0.0
+    if norm > projection.radii[i] * len(shrink):
+        _scale(block, projection.radii[i] / norm)
