@@ -1,6 +1,7 @@
 """The cost of a step in process, with no sockets."""
 
 import time
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -8,6 +9,9 @@ from benchmarks.problems import auto_config, exact_config, k_alone_cost, total_c
 from benchmarks.results import Result
 from controller_service import Controller
 from controller_service.control.loop import Loop
+from controller_service.tools.profile.latency import Tally
+from controller_service.tools.profile.rig import Rig
+from controller_service.tools.profile.target import own_server
 from controller_service.tools.profile.workload import Workload
 from controller_service.tools.runner import Plant, run_closed_loop
 
@@ -76,7 +80,17 @@ def respond_phase(effort):
     contenders, times = zip(timed(1000), timed(10), strict=True)
     race(contenders, effort, block=100)
     long, short = (np.median(ns) / 1e3 for ns in times)
-    yield Result("respond phase, 12×4, H = 1,000 over H = 10", long, short, "µs", at_most=1.5)
+    yield Result("respond phase, 12×4, H = 1,000 over H = 10, flat out", long, short, "µs", at_most=1.5)
+
+    with own_server("ipc") as (target, _), ExitStack() as stack:
+        workloads = [Workload.of(exact_config(12, 4, memory)) for memory in (1000, 10)]
+        loops = [stack.enter_context(target.fresh_loop(workload)) for workload in workloads]
+        for rig in effort.turns(
+            [Rig(*side, 200) for side in zip((loop.link for loop in loops), workloads, strict=True)], 12
+        ):
+            rig.run(0.5, Tally(5000))
+        long, short = (loop.stats()["stages_us"]["respond"]["p50"] for loop in loops)
+    yield Result("the same in a server, paced at 200 Hz", long, short, "µs", at_most=1.5)
 
 
 def exact_step(effort):

@@ -49,7 +49,7 @@ def test_golden_inputs(path):
 # Long and short memories take different forms of the gradient, and the projection treats tall and wide blocks apart.
 @pytest.mark.parametrize(("n", "m", "H"), [(1, 1, 1), (2, 1, 14), (3, 3, 11), (2, 5, 9), (12, 4, 3), (17, 9, 10)])
 def test_it_is_the_literal_algorithm_with_the_projection_active(n, m, H):
-    config, literal = pair(n, m, {"memory": H, "eta": 30.0}, lambda t, made: 30.0)
+    config, literal = pair(n, m, {"memory": H, "eta": 30 / n / m}, lambda t, made: 30 / n / m)
     w = noise(2 * H + 15, n)
     assert_same(drive(config, w).u, drive(config, w, literal.step).u)
     assert literal.clipped > 5

@@ -118,13 +118,6 @@ def _frobenius_norm(block: Array) -> float:
 
 
 @kernel
-def _scale(block: Array, factor: float) -> None:
-    for a in range(len(block)):
-        for j in range(block.shape[1]):
-            block[a, j] *= factor
-
-
-@kernel
 def _gather(projection: Projection, block: Array, lane: int, factor: float) -> None:
     rows, source = projection.rows, block if len(block) <= projection.n else block.T
     for r in range(len(rows)):
@@ -167,7 +160,7 @@ def _orthogonalise(columns: Array, pairs: Array, angles: Array) -> None:
                     a, b = get(p, j), get(q, j)
                     pp, qq, pq = pp + a * a, qq + b * b, pq + a * b
                 # Columns shorter than rounding error point anywhere, and count as orthogonal.
-                skew = skew + pq * pq / ((pp + splat(1e-30)) * (qq + splat(1e-30)))
+                skew = skew + pq * pq / ((pp + splat(1e-36)) * (qq + splat(1e-36)))
                 put(angles[k], 0, splat(0.5) * (qq - pp))
                 put(angles[k], 1, pq)
             for k in range(len(angles)):
@@ -183,27 +176,26 @@ def _orthogonalise(columns: Array, pairs: Array, angles: Array) -> None:
                     a, b = get(p, j), get(q, j)
                     put(p, j, cosine * a - sine * b)
                     put(q, j, sine * a + cosine * b)
-        if total(skew) < 1e-12 or size == 2:  # convergence is quadratic, so the sweep just made has finished the job
+        if total(skew) < 1e-14 or size == 2:  # convergence is quadratic, so the sweep just made has finished the job
             break
 
 
 @kernel
 def _make_shrink(projection: Projection) -> None:
-    """I - Σ (1 - radius / σ) uu', over the singular values σ beyond the radius and their vectors u."""
+    """Σ min(1, radius / σ) uu', over the singular values σ and their vectors u. Those of rounding's size fade out."""
     shrink, size = projection.shrink, len(projection.shrink)
     for i in range(size):
         for j in range(size):
-            put(shrink[i], j, splat(1.0 if i == j else 0.0))
+            put(shrink[i], j, splat(0.0))
     for k in range(size):
         column, square = projection.columns[k], splat(1e-100)
         for j in range(size):
             square = square + get(column, j) * get(column, j)
-        limit = get(projection.limits, 0) + splat(1e-16)
-        cut = (splat(1.0) - minimum(splat(1.0), limit / sqrt(square))) / square
+        kept = minimum(splat(1.0), get(projection.limits, 0) / sqrt(square)) / (square + splat(1e-64) / square)
         for i in range(size):
-            weight = cut * get(column, i)
+            weight = kept * get(column, i)
             for j in range(size):
-                put(shrink[i], j, get(shrink[i], j) - weight * get(column, j))
+                put(shrink[i], j, get(shrink[i], j) + weight * get(column, j))
 
 
 @kernel
@@ -219,7 +211,3 @@ def _clip(projection: Projection, M: Array, lane: int) -> None:
             for c in range(n):
                 projection.square[r, c] = shrink[r, c]
         matmul(block, 0.0, old, projection.square, 1.0)
-    # Beside a radius this small, the rounding of what was cut away is not negligible.
-    norm = _frobenius_norm(block) if projection.limits[0, lane] < 1e-8 else 0.0
-    if norm > projection.radii[i] * len(shrink):
-        _scale(block, projection.radii[i] / norm)
