@@ -154,4 +154,5 @@ class Host(Directory[ScheduledLoop]):
         budgets = [named.budget_us for named in self.loops.values() if named.budget_us]
         self.schedule.allowance_ns = allowance_ns(budgets)
         self.schedule.tightest_budget_us = min(budgets, default=None)
+        self.schedule.budgeted_loops = len(budgets)
         self.schedule.is_shared = len(self.loops) > 1

@@ -44,8 +44,8 @@ class Trial(NamedTuple):
             )
         if self.peak_ns > allowance_ns([budget_us]):
             found.append(
-                f"budget_us: learning takes up to {self.peak_ns / 1000:.0f} us a step, so it runs in the background and"
-                f" may thin out (status `stale`); to learn from every step, raise budget_us to"
+                f"budget_us: learning takes up to {self.peak_ns / 1000:.0f} us a step, so it may run in the background"
+                f" and thin out (status `stale`); to learn from every step, raise budget_us to"
                 f" {self.peak_ns / 400:.0f} or use a smaller learner"
             )
         return found
@@ -76,8 +76,13 @@ class Pace:
     def __init__(self, trial: Trial, allowance: float) -> None:
         self.heavy = trial.peak_ns > allowance
         self.suspect = self.heavy  # its steps are to be timed, which a light loop is spared
+        self.period_ns = 0.0
         self._strikes = self._calm = 0
         self._sample_ns = float(trial.mean_ns)
+
+    def note_period(self, since_last_ns: int) -> None:
+        """A running mean, in which a pause counts for little."""
+        self.period_ns += (min(since_last_ns, 2 * self.period_ns + _LOCK_STEP_ALLOWANCE_NS) - self.period_ns) / 8
 
     def observe(self, work_ns: int, allowance: float, samples: int = 1) -> None:
         self._sample_ns += (work_ns / samples - self._sample_ns) / 8

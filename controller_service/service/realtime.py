@@ -5,6 +5,7 @@ The first two go to the threads that carry a step: the one that answers, and Zer
 
 import ctypes
 import os
+import struct
 import sys
 import threading
 from contextlib import suppress
@@ -14,6 +15,8 @@ from controller_service.errors import InputError
 
 _MCL_CURRENT_AND_FUTURE = 3
 _WORKER_NICENESS = 10
+_WORKER_SLICE_NS = 20_000_000
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # the system call's number; older C libraries have no wrapper
 
 
 class RealTime:
@@ -45,7 +48,7 @@ class RealTime:
         """Call on a worker. The processes that it starts inherit this."""
         if sys.platform == "linux":  # elsewhere these would apply to the whole process
             with suppress(OSError):
-                os.nice(_WORKER_NICENESS)
+                _take_long_slices(os.nice(_WORKER_NICENESS))
                 if self._cpus:
                     os.sched_setaffinity(0, self._spare_cpus)
 
@@ -59,6 +62,15 @@ class RealTime:
             except OSError as error:
                 mend = f"raise `ulimit -r` (LimitRTPRIO={self._priority} under systemd), or grant CAP_SYS_NICE"
                 raise InputError(f"--priority {self._priority} is not permitted ({error.strerror}); {mend}") from None
+
+
+def _take_long_slices(niceness: int) -> None:
+    """Since Linux 6.12, a thread that wakes preempts one with a longer time slice at once. Niceness alone lets the
+    worker finish its slice, which takes milliseconds. Older kernels ignore the request.
+    """
+    if number := _SCHED_SETATTR.get(os.uname().machine):
+        attributes = struct.pack("IIQiIQQQ", 48, os.SCHED_OTHER, 0, niceness, 0, _WORKER_SLICE_NS, 0, 0)
+        ctypes.CDLL(None).syscall(ctypes.c_long(number), ctypes.c_long(0), attributes, ctypes.c_long(0))
 
 
 def _zeromq_threads() -> list[int]:

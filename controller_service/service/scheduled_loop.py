@@ -42,6 +42,7 @@ class Schedule:
     lanes: Sequence["Lane"] = ()
     allowance_ns: float = allowance_ns([])
     tightest_budget_us: float | None = None
+    budgeted_loops: int = 0
     is_shared: bool = False  # by several loops, so that one's work could delay another
 
 
@@ -87,7 +88,7 @@ class ScheduledLoop(NamedLoop):
     def after_step(self, arrived: int, encoded: int) -> None:
         """Do all that can wait until the reply has gone."""
         sent = clock()
-        self._last_arrival = arrived
+        since_last, self._last_arrival = arrived - self._last_arrival, arrived
         if not self._is_new:
             return
         timings = self._timings
@@ -99,6 +100,7 @@ class ScheduledLoop(NamedLoop):
         if self.journal is not None:
             self.journal.answered(sent - arrived)
         if self._pace.suspect or not self._waits:
+            self._pace.note_period(since_last)
             self._continue_with_care()
         else:
             began = clock()
@@ -170,6 +172,13 @@ class ScheduledLoop(NamedLoop):
         self._miss_run += 1
         self._longest_miss_run = max(self._longest_miss_run, self._miss_run)
 
+    def _allowance_ns(self) -> float:
+        """A paced plant leaves time between its steps, which is its own to use unless another loop has a budget."""
+        schedule = self._schedule
+        if self.budget_us and schedule.budgeted_loops == 1 and not self._learns_in_respond:
+            return max(schedule.allowance_ns, min(self._pace.period_ns / 2, allowance_ns([])))
+        return schedule.allowance_ns
+
     def _is_offloaded(self) -> bool:
         return self._pace.heavy and self._schedule.is_shared and not self.budget_us
 
@@ -205,7 +214,7 @@ class ScheduledLoop(NamedLoop):
 
     def _observe(self, prepare_ns: int) -> None:
         self._timings.prepares.append(prepare_ns)
-        self._pace.observe(prepare_ns + self._respond_cpu, self._schedule.allowance_ns)
+        self._pace.observe(prepare_ns + self._respond_cpu, self._allowance_ns())
         self._respond_cpu = 0
         self.responds_slowly = self._learns_in_respond and self._pace.heavy and not self.budget_us
 
@@ -240,7 +249,7 @@ class ScheduledLoop(NamedLoop):
             self.loop.adopt()
             self.changed("adopt")
             self._timings.prepares.append(outcome.result())
-            self._pace.observe(outcome.result(), self._schedule.allowance_ns, samples)
+            self._pace.observe(outcome.result(), self._allowance_ns(), samples)
         backlog.release(self)
         self.resume_learning()
 
