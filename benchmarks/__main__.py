@@ -7,10 +7,12 @@ import argparse
 import importlib.util
 import sys
 import time
+from contextlib import nullcontext
 
 from threadpoolctl import threadpool_limits
 
 from benchmarks import capacity, isolation, rollouts, round_trips, steps
+from benchmarks.awake import cores_awake
 from benchmarks.results import HEADER, Effort
 from controller_service.tools.profile.machine import describe_machine
 
@@ -31,6 +33,7 @@ BENCHMARKS = {
     "mpc": steps.against_mpc,
     "jax": steps.against_jax,  # last, since its threads stay
 }
+PACED = ("round-trip", "udp", "journal", "observers", "budget", "neighbour")
 NEEDS = {"mpc": "osqp", "jax": "jax"}
 
 
@@ -38,6 +41,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
     parser.add_argument("--effort", type=float, default=1.0, help="scales the length of every run (default: 1)")
+    parser.add_argument("--let-idle", action="store_true", help="let cores sleep between paced steps")
     args = parser.parse_args(argv)
     if not 0 < args.effort < 1000:
         parser.error("--effort is a factor above 0, such as 0.1 for a quick look")
@@ -52,9 +56,10 @@ def main(argv=None):
     with threadpool_limits(1):
         for name, benchmark in BENCHMARKS.items():
             if name in (args.names or BENCHMARKS):
-                for result in benchmark(Effort(args.effort)):
-                    print(result.row(name), flush=True)
-                    missed += not result.met
+                with cores_awake() if name in PACED and not args.let_idle else nullcontext():
+                    for result in benchmark(Effort(args.effort)):
+                        print(result.row(name), flush=True)
+                        missed += not result.met
     print(f"\nMeasured on {describe_machine()}, at effort {args.effort:g}, in {time.monotonic() - began:.0f} s.")
     return 1 if missed else 0
 

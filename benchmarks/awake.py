@@ -8,12 +8,12 @@ import multiprocessing
 import os
 from contextlib import ExitStack, contextmanager
 
-_PROCESSES = multiprocessing.get_context("spawn")
+PROCESSES = multiprocessing.get_context("spawn")
 
 
 @contextmanager
 def beside(function, *arguments):
-    process = _PROCESSES.Process(target=function, args=arguments)
+    process = PROCESSES.Process(target=function, args=arguments)
     process.start()
     try:
         yield process

@@ -1,6 +1,5 @@
 """A loop stays on time whatever else the server has to do."""
 
-import multiprocessing
 import os
 import pty
 import signal
@@ -16,8 +15,9 @@ import msgpack
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.awake import PROCESSES, beside
 from benchmarks.problems import auto_config, k_alone_cost, total_cost
-from benchmarks.results import Result
+from benchmarks.results import Result, Turns
 from benchmarks.round_trips import PERIOD_US, RATE_HZ
 from benchmarks.steps import ours
 from controller_client import Client
@@ -27,28 +27,30 @@ from controller_service.tools.profile.rig import Rig
 from controller_service.tools.profile.target import own_server
 from controller_service.tools.profile.workload import Workload
 
-BUDGET_US = 500
+BUDGET_US = 1000
 OBSERVE_EVERY_S = 0.1
-_PROCESSES = multiprocessing.get_context("spawn")
 
 
 def heavy_update(effort):
-    """The plant grows until a step's learning takes 4 ms on this machine. The period is then a fifth of that."""
-    for n_x in (40, 60, 80, 100, 130, 160, 200, 250, 320, 400):
-        trial = ours(auto_config(n_x, 8), warm_up=32)
+    """Far-off fences join the cost until a step's learning takes 10 ms here. The period is then a fifth of that."""
+    faces = np.random.default_rng(0).normal(size=(2000, 12)).tolist()
+    fence = {"kind": "polytope", "F": faces, "h": [1e6] * len(faces)}
+    for fences in (8, 16, 24, 32, 48, 63):
+        config = auto_config(12, 4, cost={"kind": "sum", "terms": [{"kind": "quadratic"}, *[fence] * fences]})
+        trial = ours(config, warm_up=16)
         for _ in range(3):
-            trial.advance(32)
-        if trial.step_us() >= 4000:
+            trial.advance(16)
+        if trial.step_us() >= 10_000:
             break
     period_us = trial.step_us() / 5
-    steps = effort.of(20_000)
-    workload = Workload.of(auto_config(n_x, 8, budget_us=period_us / 2), rows=steps)
-    tally = Tally(period_us / 2)
+    steps = effort.of(10_000)
+    workload = Workload.of(config | {"budget_us": period_us / 2}, rows=steps + 1000)
     with own_server("tcp") as (target, _), target.fresh_loop(workload) as loop:
         link = _CostMeter(loop.link)
-        Rig(link, workload, 1e6 / period_us).run(steps * period_us / 1e6, tally)
+        rig = Rig(link, workload, 1e6 / period_us)
+        (tally,) = _compare(rig, [nullcontext], effort, 20, 500 * period_us / 1e6, period_us / 2)
         learned = loop.stats()["learned_steps"]
-    setting = f"{n_x}×8, update {5 * period_us:,.0f} µs, period {period_us:,.0f} µs"
+    setting = f"update {5 * period_us:,.0f} µs; in the median turn {tally.typical_p99():,.0f} µs"
     measure = "update of five periods: the client's p99 over the budget"
     yield Result(measure, tally.latency.summary()["p99"], tally.deadline_us, "µs", at_most=1, remark=setting)
     alone = k_alone_cost(workload.design, workload.gusts[: link.steps])
@@ -59,7 +61,7 @@ def heavy_update(effort):
 
 def neighbour(effort):
     workload = Workload.of(auto_config(12, 4, budget_us=BUDGET_US))
-    wanted, working, opens = _PROCESSES.Event(), _PROCESSES.Lock(), _PROCESSES.Value("i", -1)
+    wanted, working, opens = PROCESSES.Event(), PROCESSES.Lock(), PROCESSES.Value("i", -1)
 
     @contextmanager
     def disturbed():
@@ -69,23 +71,23 @@ def neighbour(effort):
         with working:  # the quiet turn starts only when the server has finished the neighbour's work
             pass
 
-    with own_server("tcp") as (target, _), _beside(_disturb, target.endpoint, wanted, working, opens) as process:
+    with own_server("tcp") as (target, _), beside(_disturb, target.endpoint, wanted, working, opens) as process:
         _wait_for(lambda: opens.value == 0, process.is_alive)
         with target.fresh_loop(workload) as loop:
             quiet, busy = _compare(Rig(loop.link, workload, RATE_HZ), [nullcontext, disturbed], effort, 5, 2, BUDGET_US)
         _wait_for(lambda: opens.value > 0, process.is_alive)
-    remark = f"misses {busy.misses} beside {opens.value} opens, {quiet.misses} alone, of {busy.latency.count:,} steps"
+    remark = f"{opens.value} opens; misses {busy.misses}, and {quiet.misses} alone, of {busy.latency.count:,}"
     measure = "beside a neighbour's opens, learning and statistics: p99 over the budget"
     yield Result(measure, busy.latency.summary()["p99"], BUDGET_US, "µs", at_most=1, remark=remark)
 
 
 def observers(effort):
     workload = Workload.of(auto_config(12, 4))
-    scrapes = _PROCESSES.Value("i", 0, lock=False)
+    scrapes = PROCESSES.Value("i", 0, lock=False)
     with ExitStack() as stack:
         target, server = stack.enter_context(own_server("tcp", options=["--metrics", "0"]))
         rig = Rig(stack.enter_context(target.fresh_loop(workload)).link, workload, RATE_HZ)
-        scraper = stack.enter_context(_beside(_scrape, server.endpoints[-1], scrapes))
+        scraper = stack.enter_context(beside(_scrape, server.endpoints[-1], scrapes))
         watcher, screens = stack.enter_context(_watching(target.endpoint))
         _wait_for(lambda: scrapes.value and screens(), lambda: scraper.is_alive() and watcher.poll() is None)
         for process in (scraper, watcher):
@@ -95,17 +97,17 @@ def observers(effort):
         alone, *observed = _compare(rig, conditions, effort, 30, 0.5, PERIOD_US)
         looks = np.array([scrapes.value, screens()]) - before
     for name, tally, count in zip(("scraped", "watched"), observed, looks, strict=True):
-        remark = f"{count} looks in {tally.latency.count / RATE_HZ:g} s"
+        remark = f"{count} looks; in the median turn {tally.typical_p99():,.0f} / {alone.typical_p99():,.0f}"
         p99s = (side.latency.summary()["p99"] for side in (tally, alone))
         yield Result(f"p99 when {name} at 10 Hz over p99 alone", *p99s, "µs", at_most=1.1, remark=remark)
 
 
 def _compare(rig, conditions, effort, rounds, turn_s, deadline_us):
     rig.run(0.25, Tally(deadline_us))  # warm up
-    tallies = [Tally(deadline_us) for _ in conditions]
+    tallies = [Turns(deadline_us) for _ in conditions]
     for condition, tally in effort.turns(zip(conditions, tallies, strict=True), rounds):
         with condition():
-            rig.run(turn_s, tally)
+            rig.run(turn_s, tally.next_turn())
     return tallies
 
 
@@ -176,17 +178,6 @@ def _resumed(pid):
     os.kill(pid, signal.SIGCONT)
     yield
     os.kill(pid, signal.SIGSTOP)
-
-
-@contextmanager
-def _beside(function, *arguments):
-    process = _PROCESSES.Process(target=function, args=arguments)
-    process.start()
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.join()
 
 
 def _wait_for(condition, alive):

@@ -1,6 +1,9 @@
 """What every benchmark shares: how long to run, taking turns, and a row of the table."""
 
 from dataclasses import dataclass
+from statistics import median
+
+from controller_service.tools.profile.latency import Tally
 
 HEADER = "| name | measure | figures | ratio | target | verdict |\n|---|---|---|---|---|---|"
 
@@ -17,6 +20,25 @@ class Effort:
         sides = list(sides)
         for number in range(self.of(rounds)):
             yield from reversed(sides) if number % 2 else sides
+
+
+class Turns(Tally):
+    """Latencies over all turns, and turn by turn too: one stall of the machine can set the p99 of the whole."""
+
+    def __init__(self, deadline_us):
+        super().__init__(deadline_us)
+        self._turns = []
+
+    def next_turn(self):
+        self._turns.append(Tally(self.deadline_us))
+        return self
+
+    def record(self, *step):
+        super().record(*step)
+        self._turns[-1].record(*step)
+
+    def typical_p99(self):
+        return median(turn.latency.summary()["p99"] for turn in self._turns)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from benchmarks.problems import auto_config
-from benchmarks.results import Result
+from benchmarks.results import Result, Turns
 from controller_service.tools.profile.latency import Tally
 from controller_service.tools.profile.rig import Rig
 from controller_service.tools.profile.target import echo_link, own_echo, own_server
@@ -19,7 +19,8 @@ def over_echo(effort):
         ours, floor = _take_turns(effort, 48, _server(transport), _echo(transport))
         for percentile, target in (("p50", 1.25), ("p99", 1.5)):
             measure = f"round trip over a bare echo's, {transport}, {percentile}"
-            yield Result(measure, ours[percentile], floor[percentile], "µs", at_most=target)
+            remark = f"in the median turn {ours['typical']:,.0f} / {floor['typical']:,.0f}" * (percentile == "p99")
+            yield Result(measure, ours[percentile], floor[percentile], "µs", at_most=target, remark=remark)
 
 
 def udp_lane(effort):
@@ -30,9 +31,8 @@ def udp_lane(effort):
 
 def journal(effort):
     recorded, plain = _take_turns(effort, 32, _server("tcp", journal=True), _server("tcp"))
-    remark = f"p99 {recorded['p99']:.0f} / {plain['p99']:.0f} µs"
     measure = "round trip with a journal over without, tcp, p50"
-    yield Result(measure, recorded["p50"], plain["p50"], "µs", at_most=1.1, remark=remark)
+    yield Result(measure, recorded["p50"], plain["p50"], "µs", at_most=1.1)
 
 
 def _server(transport, journal=False):
@@ -50,9 +50,9 @@ def _echo(transport):
 def _take_turns(effort, rounds, *links):
     workload = Workload.of(auto_config(12, 4))
     with ExitStack() as stack:
-        sides = [(Rig(link(stack, workload), workload, RATE_HZ), Tally(PERIOD_US)) for link in links]
+        sides = [(Rig(link(stack, workload), workload, RATE_HZ), Turns(PERIOD_US)) for link in links]
         for rig, _ in sides:
             rig.run(TURN_S, Tally(PERIOD_US))  # warm up
         for rig, tally in effort.turns(sides, rounds):
-            rig.run(TURN_S, tally)
-    return [tally.latency.summary() for _, tally in sides]
+            rig.run(TURN_S, tally.next_turn())
+    return [tally.latency.summary() | {"typical": tally.typical_p99()} for _, tally in sides]

@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter_ns as clock
-from time import thread_time_ns
+from time import sleep, thread_time_ns
 from typing import TYPE_CHECKING, Any
 
 from controller_service.control.loop import Loop
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     from controller_service.service.udp import Lane
 
 _SILENT_PERIODS = 5  # a plant that is slow by nature is not silent
+
+# The threads that carry a reply may be queued behind this one, on its core. With time to spare, they go first.
+_LEISURE_NS, _REPLY_TRIP_S = 500_000, 60e-6
 
 
 @dataclass
@@ -63,7 +66,7 @@ class ScheduledLoop(NamedLoop):
         self._timings = Timings()
         self._is_new = self._is_closed = self._is_silent = False
         self._is_recorded = True
-        self._last_arrival = self._decoded = self._responded = self._journaled = clock()
+        self._last_arrival = self._free_since = self._decoded = self._responded = self._journaled = clock()
         self._respond_cpu = self._silent_since = 0
         self._misses = self._miss_run = self._longest_miss_run = 0
 
@@ -99,6 +102,8 @@ class ScheduledLoop(NamedLoop):
             self._miss_run = 0
         if self.journal is not None:
             self.journal.answered(sent - arrived)
+        if arrived - self._free_since > _LEISURE_NS and not self._schedule.is_shared:
+            sleep(_REPLY_TRIP_S)
         if self._pace.suspect or not self._waits:
             self._pace.note_period(since_last)
             self._continue_with_care()
@@ -113,6 +118,7 @@ class ScheduledLoop(NamedLoop):
                 self.journal.checkpoint()
         if len(timings.readings) >= FOLD_AT:
             timings.fold()
+        self._free_since = clock()
 
     def after_cost(self) -> None:
         """The cost is known early, so the next reply can be made ready."""

@@ -1,6 +1,7 @@
 """The best stabilising linear gain in hindsight. Its cost is not convex in K, so the search has several starts."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,8 +12,8 @@ from controller_service.tools.regret.problem import Problem
 
 _RANDOM_STARTS = 3
 _ROUNDS = 8  # of BFGS, each in coordinates fitted to where the last one ended
-_ITERATIONS, _SCOUTING = 150, 30  # in a round
-_LARGE = 50_000  # steps × states
+_THOROUGH, _SCOUTING = {"maxiter": 150, "gtol": 1e-5}, {"maxiter": 30, "gtol": 1e-2}
+_LARGE = 15_000  # steps × states
 _AT_THE_EDGE = 0.995
 _BARRIERS = (1e-3, 1e-5, 1e-8)
 
@@ -57,13 +58,13 @@ def _starts(problem: Problem) -> Iterator[Array]:
 
 def _descend(problem: Problem, K: Array, barrier: float) -> Array:
     for _ in range(_ROUNDS):
-        K, gain = _one_round(problem, K, barrier, _ITERATIONS)
+        K, gain = _one_round(problem, K, barrier, _THOROUGH)
         if gain < 1e-3:  # the coordinates were still apt when it ended
             break
     return K
 
 
-def _one_round(problem: Problem, start: Array, barrier: float, iterations: int) -> tuple[Array, float]:
+def _one_round(problem: Problem, start: Array, barrier: float, effort: Any) -> tuple[Array, float]:
     """BFGS, in coordinates where the curvature at `start` is near I. Returns the end, and the share that it saved."""
     A, B, n = problem.A, problem.B, problem.n
     first, x, _ = problem.run(start)
@@ -91,7 +92,7 @@ def _one_round(problem: Problem, start: Array, barrier: float, iterations: int) 
         return value, (left.T @ gradient @ right.T).ravel()
 
     at_start = objective(np.zeros(start.size))[0]
-    minimize(objective, np.zeros(start.size), jac=True, method="BFGS", options={"gtol": 1e-6, "maxiter": iterations})
+    minimize(objective, np.zeros(start.size), jac=True, method="BFGS", options=effort)
     return end, float(at_start - least)
 
 
