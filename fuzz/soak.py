@@ -14,7 +14,11 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import msgpack
+
 from controller_client import Client
+from controller_client.plain import plain
+from controller_client.sockets import connect
 from controller_service import Controller
 from controller_service.service.launch import launch
 from controller_service.tools.flight.replay import verify
@@ -22,7 +26,7 @@ from controller_service.tools.flight.runs import find_runs
 from controller_service.tools.progress import progress
 from fuzz.plants import CONFIGS, Rig
 
-SAMPLES = 50
+SAMPLES, WINDOW = 50, 500
 MEMORY_GROWTH = 1.05
 
 
@@ -53,14 +57,27 @@ def run(folder, steps, limit_mb):
             assert u.tobytes() == twin.step(rig.x, **rig.news).tobytes(), f"step {rig.t} differs"
             rig.apply(u)
 
+    def stream_steps(dealer, count):
+        """The twin says what the plant will do, so a window of steps can be sent without waiting."""
+        for done in range(0, count, WINDOW):
+            expected = []
+            for _ in range(min(WINDOW, count - done)):
+                dealer.send(msgpack.packb(plain({"type": "step", "loop": "soak", "t": rig.t, "x": rig.x, **rig.news})))
+                u = twin.step(rig.x, **rig.news)
+                expected.append({"type": "control", "t": rig.t, "u": u.tolist(), "status": "ok"})
+                rig.apply(u)
+            for reply in expected:
+                assert msgpack.unpackb(dealer.recv()) == reply, f"step {reply['t']} differs"
+
     with (
         launch(*options, bind=f"ipc://{folder}/socket") as server,
+        connect(server.endpoint, 120, None, None) as dealer,
         Client(server.endpoint, "soak", config, timeout=120) as client,
     ):
         began = time.monotonic()
         with progress("soaking", steps) as show:
             for _ in range(SAMPLES):
-                take_steps(client, steps // SAMPLES)
+                stream_steps(dealer, steps // SAMPLES)
                 samples.append(sample(server.process.pid, state))
                 show(rig.t)
         seconds, before = time.monotonic() - began, client.stats()
@@ -68,7 +85,8 @@ def run(folder, steps, limit_mb):
         began = time.monotonic()
         with launch(*options, bind=server.endpoint):
             restart_s = time.monotonic() - began
-            take_steps(client, 100)
+            with Client(server.endpoint, "soak", config, timeout=120) as resumed:
+                take_steps(resumed, 100)
             after = client.stats()
     verdict = verify(find_runs(state)[0])
     assert verdict.passes(0), verdict
