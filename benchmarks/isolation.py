@@ -32,10 +32,10 @@ OBSERVE_EVERY_S = 0.1
 
 
 def heavy_update(effort):
-    """Far-off fences join the cost until a step's learning takes 10 ms here. The period is then a fifth of that."""
+    """Up to 48 far-off fences join the cost, until learning takes 10 ms a step. The period is a fifth of it."""
     faces = np.random.default_rng(0).normal(size=(2000, 12)).tolist()
     fence = {"kind": "polytope", "F": faces, "h": [1e6] * len(faces)}
-    for fences in (8, 16, 24, 32, 48, 63):
+    for fences in (8, 16, 24, 32, 48):
         config = auto_config(12, 4, cost={"kind": "sum", "terms": [{"kind": "quadratic"}, *[fence] * fences]})
         trial = ours(config, warm_up=16)
         for _ in range(3):

@@ -6,7 +6,17 @@ count is touched. The Python object owns the arrays; they are bound once and the
 """
 
 from collections.abc import Iterator
-from typing import Annotated, Any, ClassVar, NamedTuple, Self, dataclass_transform, get_args, get_type_hints
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    ClassVar,
+    NamedTuple,
+    Self,
+    dataclass_transform,
+    get_args,
+    get_type_hints,
+)
 
 import numpy as np
 from llvmlite import ir
@@ -64,6 +74,10 @@ class State(int):
             cls._size += 1 + 2 * getattr(numba_type, "ndim", 0)
         cls._numba_type_ = _StateType(f"{cls.__module__}.{cls.__qualname__}")
         _LAYOUTS[cls._numba_type_.name] = layout
+
+    if TYPE_CHECKING:  # the row, as each kind of word
+        _integers: Any = None
+        _floats: Any = None
 
     def __new__(cls, **_: Any) -> Self:
         """A state is the integer that is its row's address, since nothing is quicker for a kernel to take."""

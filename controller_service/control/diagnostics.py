@@ -1,5 +1,7 @@
 """What the recovered disturbances say: their size and their tails."""
 
+import math
+
 import numpy as np
 
 from controller_service.compiled.arrays import Array
@@ -23,9 +25,13 @@ class Diagnostics(State):
 
     def summary(self) -> dict[str, float]:
         """The root mean square of |w|, and the kurtosis of the entries, weighted by their variances."""
-        variance, moving = float(self.variance.sum()), self.variance > 1e-60
-        kurtosis = float((self.fourth_moment[moving] / self.variance[moving]).sum()) / variance if variance else 0.0
-        return {"disturbance_rms": (variance + float(self.mean @ self.mean)) ** 0.5, "disturbance_kurtosis": kurtosis}
+        variances, mean = self.variance.tolist(), self.mean.tolist()  # quicker than NumPy, on the thread that answers
+        weighted = (
+            fourth / each for fourth, each in zip(self.fourth_moment.tolist(), variances, strict=True) if each > 1e-60
+        )
+        variance = sum(variances)
+        kurtosis = sum(weighted) / variance if variance else 0.0
+        return {"disturbance_rms": math.hypot(variance**0.5, *mean), "disturbance_kurtosis": kurtosis}
 
 
 @kernel

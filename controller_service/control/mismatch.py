@@ -83,7 +83,8 @@ class Mismatch(State):
         )
 
     def warnings(self, input_names: list[str] | None) -> list[str]:
-        doubted = [repr(input_names[i]) if input_names else str(i + 1) for i in np.flatnonzero(self.doubted)]
+        places = [i for i, is_doubted in enumerate(self.doubted.tolist()) if is_doubted]
+        doubted = [repr(input_names[i]) if input_names else str(i + 1) for i in places]
         if not doubted:
             return []
         return [

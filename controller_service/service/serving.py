@@ -20,6 +20,7 @@ from controller_service.service.metrics import Exporter
 from controller_service.service.realtime import RealTime
 from controller_service.service.scheduled_loop import Schedule
 from controller_service.service.store import Store
+from controller_service.service.timing import Timings
 from controller_service.service.udp import open_lanes
 from controller_service.service.waiting import MainLoop
 from controller_service.service.workers import Workers
@@ -65,6 +66,7 @@ def serve(config: dict[str, Any] | None, settings: Settings, ready: Callable[[li
 
         default = None if config is None else plan_default(config, settings.max_memory_mb)
         warm_kernels()
+        Timings()  # which has a kernel too
         schedule = Schedule(Workers(router, real_time.step_aside), lanes=lanes)
         host = Host(schedule, default, store, settings.max_loops, settings.max_memory_mb)
         stack.callback(host.stop)

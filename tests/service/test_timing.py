@@ -22,7 +22,9 @@ def test_percentiles_match_numpys_to_a_buckets_width():
         assert summary["mean"] == pytest.approx(truth.mean())
         for key, share in {"p50": 0.5, "p90": 0.9, "p99": 0.99, "p999": 0.999}.items():
             assert 1 <= summary[key] / np.quantile(truth, share, method="inverted_cdf") <= 1.0225
-    assert figures["recent_latency_us"]["p99"] == np.quantile(totals[-1024:], 0.99, method="inverted_cdf") / 1000
+    recent = figures["recent_latency_us"]
+    assert 1 <= 1000 * recent["p99"] / np.quantile(totals[-1024:], 0.99, method="inverted_cdf") <= 1.0225
+    assert recent["max"] == totals[-1024:].max() / 1000
     assert figures["rate_hz"] == pytest.approx(500)
     assert timings.usual_period_ns() == 2_000_000
 

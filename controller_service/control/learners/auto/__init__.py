@@ -94,7 +94,7 @@ class Auto(Learner):
         self.probation = -1  # the kernel clears the rest, once it has finished the sample in hand
 
     def trust(self) -> float:
-        return min(float(self.M.any() if self.probation < 0 else self.gate.weights.sum()), 1.0)
+        return min(float(self.M.any() if self.probation < 0 else sum(self.gate.weights.tolist())), 1.0)
 
 
 @implements(observe, Auto)

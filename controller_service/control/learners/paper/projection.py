@@ -147,7 +147,7 @@ def _triangulate(rows: Array, columns: Array) -> None:
 
 
 @kernel
-def _orthogonalise(columns: Array, pairs: Array, angles: Array) -> None:
+def _orthogonalise(columns: Array, pairs: Integers, angles: Array) -> None:
     """The pairs of a round share no column. Each stage is done for all of them, so that none waits on a square root."""
     one, tiny, size = splat(1.0), splat(1e-100), len(columns)
     for _ in range(_MAX_SWEEPS):
