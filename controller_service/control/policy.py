@@ -25,6 +25,8 @@ _ROUNDING = 2e-15  # a residual this small, against the sums that made it, is no
 
 
 class Policy(State):
+    _unsaved = ("x",)  # only a buffer, which a step that is refused or repeated writes too
+
     plant: Plant
     features: Features
     history: History

@@ -145,6 +145,7 @@ def test_a_bad_cost_is_refused_and_the_last_one_holds(cost, cause):
         if t == 10:
             with pytest.raises(InputError, match=cause):
                 tried.step(x, cost=cost)
+            assert tried.save_state() == spared.save_state()
         revealed = {"Q": 5} if t == 3 else None
         assert (tried.step(x, cost=revealed) == spared.step(x, cost=revealed)).all()
 
