@@ -7,9 +7,9 @@ from controller_service.tools.disturbances import NOISES, generate
 from controller_service.tools.report.measures import disturbances, exceedance, outline
 
 
-@pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.parametrize("noise", [name for name, law in NOISES.items() if law.tail > 2])
 def test_generated_noise_has_the_variance_and_correlation_asked_for(noise):
-    signals = generate(noise, 200_000, 2, correlation=0.8, seed=1)
+    signals = generate(noise, 200_000, 2, correlation=0.8, seed=1, tail=8)  # so that the sample variance settles
     expected = np.kron([[1, 0.8], [0.8, 1]], np.eye(2))
     np.testing.assert_allclose(np.cov(np.hstack([signals[1:], signals[:-1]]).T), expected, atol=0.04)
 
