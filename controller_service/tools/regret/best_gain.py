@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.stability import cost_to_go, is_stable, lqr, spectral_radius
-from controller_service.tools.regret.problem import Problem
+from controller_service.tools.regret.problem import Problem, whitener
 
 _RANDOM_STARTS = 3
 _ROUNDS = 8  # of BFGS, each in coordinates fitted to where the last one ended
@@ -66,13 +66,11 @@ def _descend(problem: Problem, K: Array, barrier: float) -> Array:
 
 def _one_round(problem: Problem, start: Array, barrier: float, effort: Any) -> tuple[Array, float]:
     """BFGS, in coordinates where the curvature at `start` is near I. Returns the end, and the share that it saved."""
-    A, B, n = problem.A, problem.B, problem.n
+    A, B = problem.A, problem.B
     first, x, _ = problem.run(start)
     if not (np.isfinite(first) and first and x.any()):
         return start, 0.0
-    W, signals = problem.cost.curvature(), np.vstack([np.eye(n, len(A)), -start])
-    input_curvature = W[n:, n:] + B.T @ cost_to_go(A - B @ start, signals.T @ W @ signals) @ B
-    left, right = whitener(2 * input_curvature), whitener(x.T @ x / abs(first)).T
+    left, right = problem.action_whitener(start), whitener(x.T @ x / abs(first)).T
     spread = np.diag((x * x).mean(axis=0) + 1e-12 * (x * x).mean())
     least, end = np.inf, start
 
@@ -94,10 +92,3 @@ def _one_round(problem: Problem, start: Array, barrier: float, effort: Any) -> t
     at_start = objective(np.zeros(start.size))[0]
     minimize(objective, np.zeros(start.size), jac=True, method="BFGS", options=effort)
     return end, float(at_start - least)
-
-
-def whitener(C: Array) -> Array:
-    """L with L'CL near I, whatever the units of C's entries."""
-    scale = np.sqrt(np.where(C.diagonal() > 0, C.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(C / scale / scale[:, None])
-    return np.asarray(vectors / np.sqrt(np.maximum(values, 1e-10)) / scale[:, None])

@@ -8,9 +8,7 @@ from scipy import fft
 from scipy.optimize import minimize
 
 from controller_service.compiled.arrays import Array
-from controller_service.control.stability import cost_to_go
-from controller_service.tools.regret.best_gain import whitener
-from controller_service.tools.regret.problem import Problem
+from controller_service.tools.regret.problem import Problem, whitener
 
 _ITERATIONS = 3000
 _WORK = 2e9  # steps × entries of a block × iterations, which keeps a large search to about a minute
@@ -52,14 +50,13 @@ def best_policy(problem: Problem, lags: int, radii: Array | None) -> BestPolicy:
 
 def _free(objective: Objective, problem: Problem, zero: Array, iterations: int) -> tuple[Array, bool]:
     """L-BFGS on whitened features."""
-    (lags, m, n), B, K, W = zero.shape, problem.B, problem.K, problem.cost.curvature()
+    lags, m, n = zero.shape
     w, size = np.pad(problem.w[:-1, :n], ((lags, lags), (0, 0))), abs(objective(zero)[0]) or 1.0
     products = [w[lag:].T @ w[: len(w) - lag] for lag in range(lags)]
     covariance = np.block(
         [[products[j - i] if j >= i else products[i - j].T for j in range(lags)] for i in range(lags)]
     )
-    signals = np.vstack([np.eye(n, len(B)), -K])
-    left = whitener(2 * (W[n:, n:] + B.T @ cost_to_go(problem.A - B @ K, signals.T @ W @ signals) @ B))
+    left = problem.action_whitener(problem.K)
     right = whitener(covariance / size).T
 
     def policy(z: Array) -> Array:

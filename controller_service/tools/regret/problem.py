@@ -11,6 +11,7 @@ from controller_service.compiled.linalg import flush, matvec
 from controller_service.control.costs import parse_cost
 from controller_service.control.costs.form import Cost
 from controller_service.control.design import Design
+from controller_service.control.stability import cost_to_go
 
 
 @dataclass(frozen=True)
@@ -44,11 +45,23 @@ class Problem:
         following_costates = _response(A_K.T, in_state[::-1], memory)[::-1]
         return float(values.sum()), x, gradients[:, n:] + following_costates @ self.B
 
+    def action_whitener(self, K: Array) -> Array:
+        """Coordinates in which one action under K has a curvature near I."""
+        W, n, signals = self.cost.curvature(), self.n, np.vstack([np.eye(self.n, len(self.A)), -K])
+        return whitener(2 * (W[n:, n:] + self.B.T @ cost_to_go(self.A - self.B @ K, signals.T @ W @ signals) @ self.B))
+
     def surrogate_cost(self, x: Array, u: Array, memory: int) -> float:
         """Σ F_t along a run."""
         m = u.shape[1]
         on_their_way = [_delayed(u, lag) for lag in range((len(self.A) - self.n) // m, 0, -1)]
         return self.run(self.K, u + np.hstack([x, *on_their_way]) @ self.K.T, memory)[0]
+
+
+def whitener(C: Array) -> Array:
+    """L with L'CL near I, whatever the units of C's entries."""
+    scale = np.sqrt(np.where(C.diagonal() > 0, C.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(C / scale / scale[:, None])
+    return np.asarray(vectors / np.sqrt(np.maximum(values, 1e-10)) / scale[:, None])
 
 
 def _delayed(rows: Array, lag: int) -> Array:
