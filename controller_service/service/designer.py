@@ -113,9 +113,10 @@ class Designers:
                 if child.poll() is None:
                     return child
                 self._children.discard(child)
-        # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it.
+        # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it. Not in a session of
+        # its own: Linux shares the processor evenly between those, whatever their niceness.
         command = [sys.executable, "-P", "-m", __spec__.name]
-        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True)
+        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0)
         with self._lock:
             self._children.add(child)
             if self._closed:
