@@ -1,6 +1,6 @@
 """How kernels are compiled, cached and called.
 
-Kernels are built without numba's runtime, so one that would allocate does not compile. They release the GIL.
+Kernels are built without numba's runtime, so one that would allocate does not compile.
 """
 
 import functools
@@ -55,11 +55,20 @@ def implements(interface: Callable[..., Any], state_class: Any) -> Callable[[Fun
 
 
 def entry(function: Function) -> Function:
-    """Compile a function that Python calls, and keep the machine code on disk."""
+    """Compile a function that Python calls, and keep the machine code on disk. It releases the GIL."""
+    return _cached(function, nogil=True)
+
+
+def brief_entry(function: Function) -> Function:
+    """An entry on the reply's path. It keeps the GIL, which would take longer to get back than the call does."""
+    return _cached(function, nogil=False)
+
+
+def _cached(function: Function, nogil: bool) -> Function:
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(_cache_folder())
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
+        return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
     finally:
         numba.config.CACHE_DIR = users_folder
 

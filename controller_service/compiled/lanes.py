@@ -91,6 +91,14 @@ def load_whole(_: Any, row: Any, start: Any) -> Any:
 
 
 @intrinsic
+def store_whole(_: Any, row: Any, start: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _locate(context, builder, call.args[0], *arguments[:2])[0], align=8)
+
+    return types.void(row, types.int64, _LANES), generate
+
+
+@intrinsic
 def store(_: Any, row: Any, start: Any, value: Any) -> Any:
     """Write row[start : start + WIDTH], and nothing past the row's end."""
 
@@ -108,6 +116,21 @@ def store(_: Any, row: Any, start: Any, value: Any) -> Any:
                 _store_in_pieces(builder, lanes, pointer, remaining)
 
     return types.void(row, types.int64, _LANES), generate
+
+
+@intrinsic
+def pick(_: Any, row: Any, start: Any, offsets: Any) -> Any:
+    """row[start + offsets], for WIDTH adjacent offsets."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        numbers, places = (context.make_array(call.args[k])(context, builder, arguments[k]).data for k in (0, 2))
+        first, lanes = builder.gep(numbers, [arguments[1]]), _VECTOR(ir.Undefined)
+        for lane in map(_INT32, range(WIDTH)):
+            number = builder.load(builder.gep(first, [builder.load(builder.gep(places, [lane]))]))
+            lanes = builder.insert_element(lanes, number, lane)
+        return lanes
+
+    return _LANES(row, types.int64, offsets), generate
 
 
 def _row(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
@@ -151,6 +174,25 @@ def total(_: Any, value: Any) -> Any:
         return builder.extract_element(vector, _INT32(0))
 
     return types.float64(_LANES), generate
+
+
+@intrinsic
+def totals(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """Four totals, for little more than the price of one."""
+
+    def generate(context: Any, builder: Any, call: Any, arguments: Any) -> Any:
+        def add(left: Any, right: Any, *orders: tuple[int, ...]) -> Any:
+            picked = (builder.shuffle_vector(left, right, ir.VectorType(_INT32, 4)(list(order))) for order in orders)
+            return builder.fadd(*picked)
+
+        a, b, c, d = (add(value, value, (0, 1, 2, 3), (4, 5, 6, 7)) for value in arguments)
+        ab, cd = (add(*pair, (0, 4, 2, 6), (1, 5, 3, 7)) for pair in ((a, b), (c, d)))
+        sums = add(ab, cd, (0, 1, 4, 5), (2, 3, 6, 7))
+        return context.make_tuple(
+            builder, call.return_type, [builder.extract_element(sums, _INT32(k)) for k in range(4)]
+        )
+
+    return types.UniTuple(types.float64, 4)(*[_LANES] * 4), generate
 
 
 def _llvm_function(name: str, count: int) -> tuple[Any, Callable[..., Any]]:

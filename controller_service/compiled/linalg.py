@@ -8,7 +8,7 @@ import math
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import typed_kernel
-from controller_service.compiled.lanes import WIDTH, load, load_whole, splat, store, total
+from controller_service.compiled.lanes import WIDTH, load, load_whole, splat, store, store_whole, total, totals
 
 # Decaying sums are cut to zero here, so that neither they nor their squares become slow denormals.
 NEGLIGIBLE = 1e-140
@@ -28,7 +28,10 @@ def copy(y: Array, x: Array) -> None:
         for j in range(len(y)):
             y[j] = x[j] if j < len(x) else 0.0
         return
-    for j in range(0, len(y), WIDTH):
+    whole = min(len(x), len(y)) & -WIDTH
+    for j in range(0, whole, WIDTH):
+        store_whole(y, j, load_whole(x, j))
+    for j in range(whole, len(y), WIDTH):
         store(y, j, load(x, j))
 
 
@@ -41,7 +44,7 @@ def blend(y: Array, keep: float, x: Array, scale: float) -> None:
         return
     whole = min(len(x), len(y)) & -WIDTH
     for j in range(0, whole, WIDTH):
-        store(y, j, splat(keep) * load_whole(y, j) + splat(scale) * load_whole(x, j))
+        store_whole(y, j, splat(keep) * load_whole(y, j) + splat(scale) * load_whole(x, j))
     for j in range(whole, len(y), WIDTH):
         store(y, j, splat(keep) * load(y, j) + splat(scale) * load(x, j))
 
@@ -60,9 +63,11 @@ def dot(x: Array, y: Array) -> float:
         for j in range(min(len(x), len(y))):
             product += x[j] * y[j]
         return product
-    sums = splat(0.0)
-    for j in range(0, len(x), WIDTH):
-        sums = sums + load(x, j) * load(y, j)
+    sums, whole = splat(0.0), min(len(x), len(y)) & -WIDTH
+    for j in range(0, whole, WIDTH):
+        sums = sums + load_whole(x, j) * load_whole(y, j)
+    if whole < len(x):
+        sums = sums + load(x, whole) * load(y, whole)
     return total(sums)  # type: ignore[no-any-return]
 
 
@@ -79,7 +84,8 @@ def matvec(y: Array, keep: float, A: Array, x: Array, scale: float) -> None:
             y[i] = scale * product + (keep * y[i] if keep else 0.0)
         return
     for i in range(0, len(y), 4):
-        a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a0, a1, a2, a3 = A[i], A[i1], A[i2], A[i3]
         s0 = s1 = s2 = s3 = splat(0.0)
         for j in range(0, whole, WIDTH):
             part = load_whole(x, j)
@@ -89,9 +95,9 @@ def matvec(y: Array, keep: float, A: Array, x: Array, scale: float) -> None:
             part = load(x, whole)
             s0, s1 = s0 + load(a0, whole) * part, s1 + load(a1, whole) * part
             s2, s3 = s2 + load(a2, whole) * part, s3 + load(a3, whole) * part
-        sums = (total(s0), total(s1), total(s2), total(s3))
-        for row in range(min(4, len(y) - i)):
-            y[i + row] = scale * sums[row] + (keep * y[i + row] if keep else 0.0)
+        t0, t1, t2, t3 = totals(s0, s1, s2, s3)
+        y0, y1, y2, y3 = (keep * y[i], keep * y[i1], keep * y[i2], keep * y[i3]) if keep else (0.0, 0.0, 0.0, 0.0)
+        y[i], y[i1], y[i2], y[i3] = y0 + scale * t0, y1 + scale * t1, y2 + scale * t2, y3 + scale * t3
 
 
 @typed_kernel("void(f8[:], f8, f8[:], f8[:, :], f8)")
@@ -107,19 +113,58 @@ def vecmat(y: Array, keep: float, x: Array, A: Array, scale: float) -> None:
 @typed_kernel("void(f8[:, :], f8, f8[:, :], f8[:, :], f8)")
 def matmul(C: Array, keep: float, A: Array, B: Array, scale: float) -> None:
     """C = keep C + scale A B. A may have any strides, so a transpose costs nothing."""
-    last = len(C) - 1
+    last, whole = len(C) - 1, min(C.shape[1], B.shape[1]) & -WIDTH
+    kept, scaled = splat(keep), splat(scale)
     for i in range(0, len(C), 4):
-        a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
-        for j in range(0, C.shape[1], WIDTH):
+        # Rows past the last repeat it, and so store the same numbers again.
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a0, a1, a2, a3, c0, c1, c2, c3 = A[i], A[i1], A[i2], A[i3], C[i], C[i1], C[i2], C[i3]
+        for j in range(0, whole, WIDTH):
             s0 = s1 = s2 = s3 = splat(0.0)
-            is_whole = j + WIDTH <= B.shape[1]
+            if i2 == i1:
+                for k in range(len(B)):
+                    part = load_whole(B[k], j)
+                    s0, s1 = s0 + splat(a0[k]) * part, s1 + splat(a1[k]) * part
+                s2 = s3 = s1
+            else:
+                for k in range(len(B)):
+                    part = load_whole(B[k], j)
+                    s0, s1 = s0 + splat(a0[k]) * part, s1 + splat(a1[k]) * part
+                    s2, s3 = s2 + splat(a2[k]) * part, s3 + splat(a3[k]) * part
+            s0, s1, s2, s3 = scaled * s0, scaled * s1, scaled * s2, scaled * s3
+            if keep:
+                s0, s1 = s0 + kept * load_whole(c0, j), s1 + kept * load_whole(c1, j)
+                s2, s3 = s2 + kept * load_whole(c2, j), s3 + kept * load_whole(c3, j)
+            store_whole(c0, j, s0)
+            store_whole(c1, j, s1)
+            store_whole(c2, j, s2)
+            store_whole(c3, j, s3)
+        for j in range(whole, C.shape[1], WIDTH):
+            s0 = s1 = s2 = s3 = splat(0.0)
             for k in range(len(B)):
-                part = load_whole(B[k], j) if is_whole else load(B[k], j)
+                part = load(B[k], j)
                 s0, s1 = s0 + splat(a0[k]) * part, s1 + splat(a1[k]) * part
                 s2, s3 = s2 + splat(a2[k]) * part, s3 + splat(a3[k]) * part
             for row in range(i, min(i + 4, len(C))):
-                store(C[row], j, splat(scale) * s0 + (splat(keep) * load(C[row], j) if keep else splat(0.0)))
+                store(C[row], j, scaled * s0 + (kept * load(C[row], j) if keep else splat(0.0)))
                 s0, s1, s2 = s1, s2, s3
+
+
+@typed_kernel("void(f8[:, :], f8[:, :], f8[:, :])")
+def dot_rows(C: Array, A: Array, B: Array) -> None:
+    """C = AB'. Two rows of A meet two of B at a time, which takes fewer loads than a `matvec` for each row of B."""
+    whole = B.shape[1] & -WIDTH
+    for i in range(0, len(C), 2):
+        i1 = min(i + 1, len(C) - 1)
+        for j in range(0, len(B), 2):
+            j1 = min(j + 1, len(B) - 1)
+            a0, a1, b0, b1 = A[i], A[i1], B[j], B[j1]
+            p0, p1, q0, q1 = load(a0, whole), load(a1, whole), load(b0, whole), load(b1, whole)
+            s00, s01, s10, s11 = p0 * q0, p0 * q1, p1 * q0, p1 * q1
+            for k in range(0, whole, WIDTH):
+                p0, p1, q0, q1 = load_whole(a0, k), load_whole(a1, k), load_whole(b0, k), load_whole(b1, k)
+                s00, s01, s10, s11 = s00 + p0 * q0, s01 + p0 * q1, s10 + p1 * q0, s11 + p1 * q1
+            C[i, j], C[i, j1], C[i1, j], C[i1, j1] = totals(s00, s01, s10, s11)
 
 
 @typed_kernel("f8(f8[:, :], f8[:])")

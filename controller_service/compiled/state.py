@@ -32,6 +32,7 @@ Vector = Annotated[Array, types.float64[::1]]
 Matrix = Annotated[Array, types.float64[:, ::1]]
 Stack = Annotated[Array, types.float64[:, :, ::1]]
 MatrixView = Annotated[Array, types.float64[:, :]]
+Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]
 Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 
 _WORD = ir.IntType(64)
@@ -140,7 +141,7 @@ class _StateModel(models.PrimitiveModel):  # type: ignore[misc]
 
 @unbox(_StateType)
 def _unbox(numba_type: Any, state: Any, unboxer: Any) -> Any:
-    return NativeValue(unboxer.pyapi.long_as_longlong(state))
+    return NativeValue(unboxer.builder.ptrtoint(unboxer.pyapi.long_as_voidptr(state), _WORD))
 
 
 @typeof_impl.register(State)

@@ -30,7 +30,7 @@ class Controller:
         if oracle is not None and not self._by_oracle:
             raise InputError('oracle: needs cost_mode = "oracle"; add that to the config')
         self._loop = Loop(design(parsed))
-        self._shape = self._loop.x.shape
+        self._x = self._loop.x.data
 
     def step(
         self, x: ArrayLike, *, cost: Any = None, u_applied: ArrayLike | None = None, t: int | None = None
@@ -42,9 +42,10 @@ class Controller:
         one.
         """
         loop = self._loop
-        if type(x) is not np.ndarray or x.shape != self._shape or x.dtype.kind != "f":
-            x = self._as_state(x)
-        loop.x[...] = x
+        try:
+            self._x[:] = x  # type: ignore[call-overload]  # takes only float64 of the right shape
+        except (TypeError, ValueError, BufferError, NotImplementedError):
+            loop.x[...] = self._as_state(x)
         if cost is None and u_applied is None and t is None and not self._by_oracle:
             loop.respond(loop.t)
         else:

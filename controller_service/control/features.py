@@ -6,6 +6,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
+from controller_service.compiled.lanes import WIDTH, load, splat, store
 from controller_service.compiled.linalg import copy, fill, flush, matvec
 from controller_service.compiled.state import State, Vector
 
@@ -47,12 +48,13 @@ def shift(features: Features) -> None:
     start = features.head * n
     fill(features.noise[start : start + n], 0.0)
     # A chain of all-pass sections (the Takenaka-Malmquist basis) keeps the averages uncorrelated under white noise.
-    for i in range(n if len(slow) else 0):
-        passing = features.noise[start + features.lags * n + i]
+    for i in range(0, n if len(slow) else 0, WIDTH):
+        passing = load(features.noise, start + features.lags * n + i)
         for k in range(len(features.poles)):
-            pole, average = features.poles[k], slow[k * n + i]
-            gain = math.sqrt(1.0 - pole * pole)
-            slow[k * n + i], passing = pole * average + gain * passing, gain * average - pole * passing
+            averages, pole = slow[k * n : (k + 1) * n], splat(features.poles[k])
+            average, gain = load(averages, i), splat(math.sqrt(1.0 - features.poles[k] ** 2))
+            store(averages, i, pole * average + gain * passing)
+            passing = gain * average - pole * passing
     flush(slow)
 
 

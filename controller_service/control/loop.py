@@ -23,7 +23,7 @@ from controller_service.control.learners.interface import Learner, Plan
 from controller_service.control.policy import NOT_FINITE, Policy
 from controller_service.control.samples import Samples
 from controller_service.control.snapshots import Snapshot
-from controller_service.control.training import GIVEN, MISSING, Training, train
+from controller_service.control.training import GIVEN, MISSING, WHOLE_STEP, Training, train
 from controller_service.control.validation import Model, Vector, as_matrix, validate
 from controller_service.errors import InputError, StepOrderError
 
@@ -148,17 +148,16 @@ class Loop:
         """Do all that can be done before the next state arrives."""
         if self._ready:
             return
-        if self._advanced:
-            written = self._samples.written
-        else:
-            self._latest, self._advanced = self._samples.written, True
-            written = self._advance(self._policy, self._revealed)
-        stop, changes = written if self._revealed else self._latest, self._costs.changes
-        if len(changes) == 1 and self._revealed:
-            self._train(self._training, self._learner, changes[0][1].cost, stop, 0, 0, True)
-        else:
-            self._learn(tuple(changes), stop, 0, written - stop, self._revealed)
-            self._costs.release(stop)
+        changes = self._costs.changes
+        if self._revealed and not self._advanced and len(changes) == 1:
+            self._latest = self._train(self._training, self._learner, changes[0][1].cost, WHOLE_STEP, 0, 0, True)
+            self._advanced = self._ready = True
+            return
+        self.advance()
+        written = self._samples.written
+        stop = written if self._revealed else self._latest
+        self._learn(tuple(changes), stop, 0, written - stop, self._revealed)
+        self._costs.release(stop)
         if self._revealed:
             self._adopt(self._policy, stop)
             self._ready = True

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from controller_service.compiled.jit import entry, kernel
+from controller_service.compiled.jit import brief_entry, entry, kernel
 from controller_service.compiled.linalg import NEGLIGIBLE, blend, copy, fill, flush, matvec
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.diagnostics import Diagnostics, note
@@ -25,7 +25,7 @@ _ROUNDING = 2e-15  # a residual this small, against the sums that made it, is no
 
 
 class Policy(State):
-    _unsaved = ("x",)  # only a buffer, which a step that is refused or repeated writes too
+    _unsaved = ("x", "magnitudes", "sizes")  # x is a buffer, which a step that is refused or repeated writes too
 
     plant: Plant
     features: Features
@@ -56,6 +56,8 @@ class Policy(State):
     wary: int
     believed: Vector
     rounding: Vector
+    magnitudes: Matrix  # |[A B]|
+    sizes: Vector
     w_doubt: Doubt
     action_doubt: Doubt
     mean_action: Vector
@@ -79,6 +81,8 @@ class Policy(State):
             lead=np.zeros((m, n)),
             actions=np.zeros((plan.lags + 2, m)),
             slow_features=np.zeros((plan.lags + 2, len(features.slow))),
+            magnitudes=abs(np.hstack([plant.A, plant.B])[: n * plan.wary]),
+            sizes=np.zeros(size + m),
             wary=int(plan.wary),
             w_doubt=Doubt.of_disturbances(n),
             action_doubt=Doubt.of_actions(m),
@@ -86,7 +90,7 @@ class Policy(State):
         )
 
 
-@entry
+@brief_entry
 def respond(policy: Policy, lost: int) -> int:
     """Answer the state in `x` with `u`, after `lost` missing steps."""
     plant, u, action = policy.plant, policy.u, policy.action
@@ -170,16 +174,23 @@ def advance(policy: Policy, adopting: bool) -> int:
     if policy.wary:
         blend(policy.mean_action, 0.98, policy.action, 0.02)
         flush(policy.mean_action)
-        for i in range(plant.n):
-            size = abs(plant.x_op[i])
-            for j in range(len(state)):
-                size += abs(plant.A[i, j] * state[j])
-            for j in range(len(u)):
-                size += abs(plant.B[i, j]) * (abs(u[j]) + abs(plant.u_op[j]))
-            policy.rounding[i] = _ROUNDING * size
+        _bound_rounding(policy)
     if not adopting:
         _ready(policy)
     return policy.samples.written
+
+
+@kernel
+def _bound_rounding(policy: Policy) -> None:
+    """How much of the next residual may be rounding error."""
+    plant, sizes, size = policy.plant, policy.sizes, len(policy.state)
+    for j in range(size):
+        sizes[j] = abs(policy.state[j])
+    for j in range(len(policy.input)):
+        sizes[size + j] = abs(policy.input[j]) + abs(plant.u_op[j])
+    for i in range(plant.n):
+        policy.rounding[i] = abs(plant.x_op[i])
+    matvec(policy.rounding, _ROUNDING, policy.magnitudes, sizes, _ROUNDING)
 
 
 @entry
@@ -206,7 +217,7 @@ def _ready(policy: Policy) -> None:
     act(policy.features, history.policies[history.newest % len(history.since)], policy.feedforward)
 
 
-@entry
+@brief_entry
 def correct(policy: Policy) -> None:
     """The plant took `applied` in place of the last reply."""
     plant = policy.plant

@@ -9,8 +9,8 @@ from controller_service.control.costs.form import Cost
 from controller_service.control.design import Design
 from controller_service.control.learners.interface import Learner
 from controller_service.control.loop import Loop
-from controller_service.control.policy import OVERFLOW, Policy, adopt, advance, respond
-from controller_service.control.training import Training, train
+from controller_service.control.policy import OVERFLOW, Policy, respond
+from controller_service.control.training import WHOLE_STEP, Training, train
 
 
 def roll_out(design: Design, w: Array) -> tuple[Array, Array]:
@@ -33,9 +33,7 @@ def _roll_out(policy: Policy, training: Training, learner: Learner, cost: Cost, 
     for t in range(len(w)):
         if respond(policy, zero) >= OVERFLOW:
             return t
-        advance(policy, true)
-        train(training, learner, cost, t + 1, zero, zero, true)
-        adopt(policy, t + 1)
+        train(training, learner, cost, zero + WHOLE_STEP, zero, zero, true)
         copy(x[t], policy.state)
         copy(u[t], policy.input)
         copy(policy.x, policy.predicted)

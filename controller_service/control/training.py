@@ -6,7 +6,7 @@ known. The cost is then evaluated there, by a kernel or by the user's oracle, an
 
 import numpy as np
 
-from controller_service.compiled.jit import entry
+from controller_service.compiled.jit import entry, kernel
 from controller_service.compiled.linalg import blend, copy
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.form import Cost, evaluate
@@ -16,16 +16,18 @@ from controller_service.control.learners.interface import BEHIND, FROZEN, IN_TIM
 from controller_service.control.ledger import Ledger, book, follow
 from controller_service.control.mismatch import Mismatch, examine
 from controller_service.control.plant import Plant
-from controller_service.control.policy import Policy
+from controller_service.control.policy import Policy, adopt, advance
 from controller_service.control.samples import Samples
 
 LEDGER_POINTS = 2
+WHOLE_STEP = -1
 COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients come from
 
 
 class Training(State):
-    _unsaved = ("plant", "samples", "history", "reporting")
+    _unsaved = ("policy", "plant", "samples", "history", "reporting")
 
+    policy: Policy
     plant: Plant
     samples: Samples
     history: History
@@ -53,6 +55,7 @@ class Training(State):
         plant, count = policy.plant, LEDGER_POINTS + plan.probes
         width = plant.n + len(plant.K)
         return cls(
+            policy=policy,
             plant=plant,
             samples=policy.samples,
             history=policy.history,
@@ -71,8 +74,25 @@ class Training(State):
 @entry
 def train(
     training: Training, learner: Learner, cost: Cost, stop: int, in_time_from: int, ahead: int, last: bool
+) -> int:
+    """Finish the samples before `stop`, and do the first half of `ahead` more (0 or 1). The `last` call stages.
+
+    With `stop` = WHOLE_STEP, `advance` first and `adopt` afterwards, which spares Python two calls.
+    Returns the number of samples before that advance.
+    """
+    written, is_whole = training.samples.written, stop == WHOLE_STEP
+    if is_whole:
+        stop = advance(training.policy, is_whole)
+    _train(training, learner, cost, stop, in_time_from, ahead, last)
+    if is_whole:
+        adopt(training.policy, stop)
+    return written
+
+
+@kernel
+def _train(
+    training: Training, learner: Learner, cost: Cost, stop: int, in_time_from: int, ahead: int, last: bool
 ) -> None:
-    """Finish the samples before `stop`, and do the first half of `ahead` more (0 or 1). The `last` call stages."""
     samples, points, guard = training.samples, training.points, training.guard
     while training.done < stop + ahead:
         row = training.done % len(samples.w)

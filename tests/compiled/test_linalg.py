@@ -14,6 +14,11 @@ def products(A, B, C, x, y, z):
 
 
 @entry
+def row_products(C, A, B):
+    linalg.dot_rows(C, A, B)
+
+
+@entry
 def solve(system, solutions):
     return linalg.solve_positive(system, solutions)
 
@@ -22,7 +27,7 @@ def run(function, *arguments):
     return machine_code(function, *arguments)(*arguments)
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 7, 9), (4, 8, 16), (5, 17, 2), (13, 2, 23)], ids=str)
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (3, 7, 9), (4, 8, 16), (5, 17, 2), (6, 3, 8), (13, 2, 23)], ids=str)
 def test_products_match_numpy_and_write_nothing_past_their_ends(sizes):
     (rows, inner, columns), draw = sizes, np.random.default_rng(0).normal
     A, B, x = draw(size=(rows, inner)), draw(size=(inner, columns)), draw(size=inner)
@@ -33,6 +38,14 @@ def test_products_match_numpy_and_write_nothing_past_their_ends(sizes):
     C = room[0, : rows * columns].reshape(rows, columns)
     assert run(products, A, B, C, x, room[1, :rows], room[2, :columns]) == pytest.approx(x @ x)
     np.testing.assert_allclose(room, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (2, 8, 2), (3, 7, 5), (4, 16, 3), (5, 21, 4)], ids=str)
+def test_row_products_match_numpy(sizes):
+    (rows, inner, columns), draw = sizes, np.random.default_rng(0).normal
+    A, B, room = draw(size=(rows, inner)), draw(size=(columns, inner)), np.zeros(rows * columns + 8)
+    run(row_products, room[:-8].reshape(rows, columns), A, B)
+    np.testing.assert_allclose(room, np.append(A @ B.T, np.zeros(8)), atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [1, 4, 5, 19])

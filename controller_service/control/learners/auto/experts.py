@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from controller_service.compiled.arrays import Array
+from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import blend, copy, fill, flush, matmul, quadratic_form, solve_positive
 from controller_service.compiled.state import Matrix, State, Vector
@@ -31,8 +31,11 @@ _BOUND = 100.0  # on the size of M, over that of the gain that hindsight would u
 class Sums(State):
     """The regression's normal equations [C X], with C's upper triangle only, forgetting at `keep` a block."""
 
+    _unsaved = ("latest_keep",)
+
     equations: Matrix
     keep: float
+    latest_keep: float = 1.0
     blocks: float = 0.0
     demand: float = 0.0  # Σ ν'Λν, over the actions that hindsight would have chosen
     energy: float = 0.0
@@ -76,7 +79,7 @@ class Experts(State):
             distance=np.concatenate([1.0 + np.arange(plan.lags), 8 * ((1 + plan.poles) / (1 - plan.poles)) ** 1.5]),
             shrinkage=np.array(_SHRINKAGE),
             ridge=np.array(_RIDGE),
-            system=np.zeros((d, d + m)),
+            system=aligned_zeros(d, d + m + -(d + m) % 4),
             solution=np.zeros((m, d)),
             predictive=np.zeros(max(n, m)),
         )
@@ -85,12 +88,6 @@ class Experts(State):
 @kernel
 def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy: float, targets: Array) -> float:
     """Add a block to the sums. Returns the factor by which the past was weighed down, beyond the usual forgetting."""
-    system, d = experts.system, len(experts.system)
-    for i in range(0, d, 4):
-        matmul(system[i : i + 4, i:d], 0.0, rows[:, i : min(i + 4, d)].T, rows[:, i:d], stiffness)
-    for i in range(d):
-        for a in range(len(pull)):
-            system[i, d + a] = pull[a, i]
     experts.blocks += 1
     demand = 0.0
     for target in targets:
@@ -102,15 +99,29 @@ def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy:
         loudness = sums.energy / (_TOO_LOUD * sums.blocks * experts.recent_energy) if energy > 0.0 else 0.0
         extra = max(min(_HASTY_KEEP, loudness**-0.01), 0.5) if loudness > 1.0 else 1.0
         keep, least_keep = sums.keep * extra, min(least_keep, extra)
-        for i in range(d):
-            blend(sums.equations[i, i:], keep, system[i, i:], 1.0)
-            if experts.blocks % 64 == 0:
-                flush(sums.equations[i])
+        sums.latest_keep = keep
         sums.demand = max(keep * sums.demand + demand, 1e-280)
         sums.blocks = keep * sums.blocks + 1.0
         sums.energy = max(keep * sums.energy + energy, 1e-280)
         sums.energy_norm = max(math.hypot(keep * sums.energy_norm, energy), 1e-280)
+    _add_terms(experts, rows, pull, stiffness)
     return least_keep
+
+
+@kernel
+def _add_terms(experts: Experts, rows: Array, pull: Array, stiffness: float) -> None:
+    """Four rows of the equations at a time, so that they are added while still in the fastest cache."""
+    d = len(experts.system)
+    for first in range(0, d, 4):
+        terms = experts.system[: min(4, d - first)]
+        matmul(terms[:, first:d], 0.0, rows[:, first : first + len(terms)].T, rows[:, first:d], stiffness)
+        for i in range(first, first + len(terms)):
+            for a in range(len(pull)):
+                terms[i - first, d + a] = pull[a, i]
+            for sums in (experts.short, experts.long):
+                blend(sums.equations[i, i:], sums.latest_keep, terms[i - first, i:], 1.0)
+                if experts.blocks % 64 == 0:
+                    flush(sums.equations[i])
 
 
 @kernel
@@ -118,7 +129,8 @@ def refit(experts: Experts) -> None:
     """Solve for the experts whose turn it is. Large plants fit less often, and so do long memories once filled."""
     if experts.blocks < experts.due:
         return
-    experts.due = experts.blocks + 1 + len(experts.system) // (200 if experts.fits < 30 else 64)
+    d = len(experts.system)
+    experts.due = experts.blocks + 1 + (d // 200 if experts.fits < 30 else min(d // 36, 3 + d // 100))
     experts.fits += 1
     for expert in range(LOADED):
         if expert == AGILE or experts.fits < 30 or experts.fits % 6 == 3 * (expert - STEADY):

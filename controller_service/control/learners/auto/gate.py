@@ -10,8 +10,8 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import dot, fill, flush, matvec
-from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.compiled.linalg import blend, copy, dot, dot_rows, fill, flush, matmul
+from controller_service.compiled.state import Matrix, Stack, State, Vector
 from controller_service.control.learners.auto.experts import EXPERTS
 from controller_service.control.learners.auto.hindsight import BLOCK
 
@@ -22,21 +22,34 @@ _MEMORY = 5000.0  # steps
 class Gate(State):
     """The cost of the mix a, over that of K alone, is a' overlap a - gain'a."""
 
-    _unsaved = ("scratch",)
+    _unsaved = ("proposed", "weighted", "flat_weighted", "news")
 
     caution: float  # how many standard errors a saving must clear
     weights: Vector
     overlap: Matrix
     gain: Vector
     noise: Vector
-    scratch: Vector
+    proposed: Matrix  # a block's proposals, a row for each expert
+    weighted: Stack  # the same, times the curvature
+    flat_weighted: Matrix
+    news: Matrix  # the block's share of the overlap
 
     @classmethod
     def shut(cls, m: int, margin: float) -> "Gate":
         """`margin` is 1 - ρ(A_K). A loop that settles more slowly than the memory fades gives few real trials."""
         weights, gain, noise = np.zeros((3, EXPERTS))
-        caution, overlap = 0.5 + 2.0 / (1 + _MEMORY * margin), np.zeros((EXPERTS, EXPERTS))
-        return cls(caution=caution, weights=weights, overlap=overlap, gain=gain, noise=noise, scratch=np.zeros(m))
+        (overlap, news), (proposed, weighted) = np.zeros((2, EXPERTS, EXPERTS)), np.zeros((2, EXPERTS, BLOCK * m))
+        return cls(
+            caution=0.5 + 2.0 / (1 + _MEMORY * margin),
+            weights=weights,
+            overlap=overlap,
+            gain=gain,
+            noise=noise,
+            proposed=proposed,
+            weighted=weighted.reshape(EXPERTS, BLOCK, m),
+            flat_weighted=weighted,
+            news=news,
+        )
 
 
 @kernel
@@ -45,32 +58,35 @@ def weigh(
 ) -> None:
     """Add a block's evidence and, if the weights are `free`, choose them anew."""
     m, keep, weights = len(curvature), extra * (1.0 - BLOCK / _MEMORY), gate.weights
-    weighted = gate.scratch
+    for j in range(EXPERTS):
+        matmul(gate.weighted[j], 0.0, proposals[:, j * m : (j + 1) * m], curvature, stiffness)
+        for row in range(BLOCK):
+            copy(gate.proposed[j, row * m : (row + 1) * m], proposals[row, j * m :])
+    dot_rows(gate.news, gate.flat_weighted, gate.proposed)
     for j in range(EXPERTS):
         slope = 0.0
         for a in range(m):
             slope += pull[a, j * m + a]
         gate.gain[j] = keep * gate.gain[j] + slope
-        for k in range(EXPERTS):
-            gate.overlap[j, k] *= keep
-        for row in range(BLOCK):
-            matvec(weighted, 0.0, curvature, proposals[row, j * m : (j + 1) * m], stiffness)
-            for k in range(EXPERTS):
-                overlap = dot(weighted, proposals[row, k * m :])
-                gate.overlap[j, k] += overlap
-                slope -= 2.0 * overlap * weights[k]
+        blend(gate.overlap[j], keep, gate.news[j], 1.0)
+        slope -= 2.0 * dot(gate.news[j], weights)
         gate.noise[j] = math.hypot(keep * gate.noise[j], slope)
         flush(gate.overlap[j])
     flush(gate.gain)
     flush(gate.noise)
     for _ in range(30 if free else 0):
+        moved = 0.0
         for j in range(EXPERTS):
+            before = weights[j]
             gain, noise, own = gate.gain[j], gate.caution * gate.noise[j], gate.overlap[j, j]
             if gain > noise and own > 0.0:
                 step = (0.5 * (gain - noise) - dot(gate.overlap[j], weights)) / own
                 weights[j] = min(max(weights[j] + step, 0.0), _LARGEST_WEIGHT)
             else:
                 weights[j] = 0.0
+            moved += abs(weights[j] - before)
+        if moved < 1e-9:
+            break
 
 
 @kernel

@@ -12,18 +12,29 @@ import math
 
 import numpy as np
 
-from controller_service.compiled.arrays import Array
+from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matmul, matvec, quadratic_form, vecmat
+from controller_service.compiled.linalg import (
+    NEGLIGIBLE,
+    blend,
+    copy,
+    dot,
+    fill,
+    matmul,
+    matvec,
+    quadratic_form,
+    vecmat,
+)
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.form import Cost
 from controller_service.control.plant import Plant, propagate
 
 BLOCK = 16
+_STRIP = 96
 
 
 class Hindsight(State):
-    _unsaved = ("plant", "pull", "flat_pull", "trace_rows", "next_trace", "targets", "costate", "scratch")
+    _unsaved = ("plant", "pull", "flat_pull", "trace_rows", "strip", "targets", "costate", "scratch")
 
     plant: Plant
     W: Matrix
@@ -45,7 +56,7 @@ class Hindsight(State):
     estimate: Vector
     trace: Matrix
     trace_rows: Matrix
-    next_trace: Matrix
+    strip: Matrix
     # s is measured as a secant, along the response to a proposal and a little noise, which are never applied.
     stiffness: float = 1.0
     ripple: Vector
@@ -65,7 +76,7 @@ class Hindsight(State):
     @classmethod
     def at_rest(cls, plant: Plant, numbers: dict[str, Array], width: int) -> "Hindsight":
         size, m = plant.B.shape
-        trace, pull = np.zeros((size, m * width)), np.zeros((m, width))
+        trace, pull = aligned_zeros(size, m * width), np.zeros((m, width))
         return cls(
             plant=plant,
             A_K_block=np.linalg.matrix_power(plant.A_K, BLOCK),
@@ -74,7 +85,7 @@ class Hindsight(State):
             state_gradients=np.zeros((BLOCK, size)),
             trace=trace,
             trace_rows=trace.reshape(size * m, width),
-            next_trace=np.zeros_like(trace),
+            strip=aligned_zeros(size, _STRIP),
             pull=pull,
             flat_pull=pull.reshape(-1),
             scratch=np.zeros(size + m),
@@ -171,12 +182,22 @@ def review(hindsight: Hindsight) -> bool:
     matvec(hindsight.estimate, 0.0, hindsight.P, hindsight.y, 2.0 * hindsight.stiffness)
     vecmat(hindsight.flat_pull, 0.0, costate, hindsight.trace, -1.0)
     matmul(hindsight.pull, 1.0, targets.T, hindsight.rows, 1.0)
-    matmul(hindsight.next_trace, 0.0, hindsight.A_K_block, hindsight.trace, 1.0)
-    for k in range(len(costate)):
-        copy(hindsight.trace[k], hindsight.next_trace[k])
-        flush(hindsight.trace[k])
+    _fade_trace(hindsight)
     matmul(hindsight.trace_rows, 1.0, hindsight.impulse, hindsight.rows, 1.0)
     return True
+
+
+@kernel
+def _fade_trace(hindsight: Hindsight) -> None:
+    """trace = A_K^BLOCK trace, in strips that stay in the fastest cache."""
+    trace, faded = hindsight.trace, hindsight.strip
+    for first in range(0, trace.shape[1], _STRIP):
+        part = trace[:, first : first + _STRIP]
+        matmul(faded[:, : part.shape[1]], 0.0, hindsight.A_K_block, part, 1.0)
+        for k in range(len(trace)):
+            old, new = trace[k, first : first + _STRIP], faded[k]
+            for j in range(len(old)):
+                old[j] = 0.0 if abs(new[j]) < NEGLIGIBLE else new[j]
 
 
 @kernel

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from controller_service.compiled.arrays import Array
+from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import implements
 from controller_service.compiled.linalg import dot
 from controller_service.control.costs.form import Cost
@@ -90,7 +90,7 @@ class PaperConfig(LearnerKind):
         numbers, n, m = {name: float(value) for name, value in plan.numbers.items()}, plant.n, len(plant.K)
         radii = numbers["radius"] * (1 - numbers["gamma"]) ** np.arange(plan.lags)
         return GradientDescent(
-            M=np.zeros((m, plan.lags * n)),
+            M=aligned_zeros(m, plan.lags * n),
             surrogate=Surrogate.at_rest(plant, plan.lags),
             projection=Projection.onto(radii, m, n),
             rate=numbers["rate"],

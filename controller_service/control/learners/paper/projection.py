@@ -7,13 +7,14 @@ triangle's columns orthogonal, which leaves each a singular vector times its val
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from controller_service.compiled.arrays import Array
+from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.lanes import WIDTH, copysign, get, minimum, put, splat, sqrt, total
-from controller_service.compiled.linalg import copy, dot, fill, matmul
+from controller_service.compiled.lanes import WIDTH, copysign, get, load, minimum, pick, put, splat, sqrt, total
+from controller_service.compiled.linalg import copy, fill, matmul
 from controller_service.compiled.state import Integers, Matrix, Stack, State, Vector
 
 _TINY_RADIUS = 1e-100  # such a block is set to zero, before its radius can underflow
@@ -23,7 +24,19 @@ _MAX_SWEEPS = 30
 class Projection(State):
     """The last axis of the work arrays is the lane. A block with more rows than columns is transposed."""
 
-    _unsaved = ("square", "rows", "columns", "pairs", "angles", "shrink", "block", "blocks", "limits")
+    _unsaved = (
+        "square",
+        "rows",
+        "columns",
+        "pairs",
+        "angles",
+        "shrink",
+        "block",
+        "blocks",
+        "starts",
+        "scales",
+        "limits",
+    )
 
     radii: Vector
     n: int
@@ -35,6 +48,8 @@ class Projection(State):
     square: Matrix  # one lane of that
     block: Matrix
     blocks: Integers
+    starts: Integers
+    scales: Matrix
     limits: Matrix
 
     @classmethod
@@ -43,14 +58,16 @@ class Projection(State):
         return cls(
             radii=radii[radii > _TINY_RADIUS],
             n=n,
-            rows=np.zeros((short, long, WIDTH)),
-            columns=np.zeros((short, short, WIDTH)),
+            rows=aligned_zeros(short, long, WIDTH),
+            columns=aligned_zeros(short, short, WIDTH),
             pairs=np.fromiter(_tournament(short), np.int64),
-            angles=np.zeros((short // 2, 2, WIDTH)),
-            shrink=np.zeros((short, short, WIDTH)),
+            angles=aligned_zeros(short // 2, 2, WIDTH),
+            shrink=aligned_zeros(short, short, WIDTH),
             square=np.zeros((short, short)),
             block=np.zeros((m, n)),
             blocks=np.zeros(WIDTH, np.int64),
+            starts=np.zeros(WIDTH, np.int64),
+            scales=np.zeros((1, WIDTH)),
             limits=np.ones((1, WIDTH)),
         )
 
@@ -80,12 +97,13 @@ def project(projection: Projection, M: Array) -> None:
             for a in range(len(M)):
                 fill(block[a], 0.0)
         elif norm > radii[i]:  # it bounds the largest singular value
-            _gather(projection, block, waiting, 1.0 / norm)
             projection.blocks[waiting], projection.limits[0, waiting] = i, radii[i] / norm
+            projection.scales[0, waiting] = 1.0 / norm
             waiting += 1
         if waiting == WIDTH or (waiting and i == len(radii) - 1):
             for lane in range(waiting, WIDTH):
-                _gather(projection, projection.block, lane, 0.0)
+                projection.scales[0, lane] = 0.0
+            _gather(projection, M, waiting)
             _triangulate(projection.rows, projection.columns)
             _orthogonalise(projection.columns, projection.pairs, projection.angles)
             _make_shrink(projection)
@@ -111,39 +129,53 @@ def _clip_vectors(M: Array, n: int, radii: Array) -> None:
 
 @kernel
 def _frobenius_norm(block: Array) -> float:
-    square = 0.0
-    for a in range(len(block)):
-        square += dot(block[a], block[a])
-    return math.sqrt(square)
+    squares = splat(0.0)
+    for j in range(0, block.shape[1], WIDTH):
+        column = splat(0.0)
+        for a in range(len(block)):
+            part = load(block[a], j)
+            column = column + part * part
+        squares = squares + column
+    return math.sqrt(total(squares))
 
 
 @kernel
-def _gather(projection: Projection, block: Array, lane: int, factor: float) -> None:
-    rows, source = projection.rows, block if len(block) <= projection.n else block.T
-    for r in range(len(rows)):
-        for c in range(rows.shape[1]):
-            rows[r, c, lane] = source[r, c] * factor
+def _gather(projection: Projection, M: Array, waiting: int) -> None:
+    """Lay the waiting blocks side by side, each at unit norm. Spare lanes repeat the first, times zero."""
+    rows, n, starts, scales = projection.rows, projection.n, projection.starts, get(projection.scales, 0)
+    for lane in range(WIDTH):
+        starts[lane] = n * projection.blocks[lane if lane < waiting else 0]
+    for a in range(len(M)):
+        for j in range(n):
+            r, c = (a, j) if len(M) <= n else (j, a)
+            put(rows[r], c, scales * pick(M[a], j, starts))
 
 
 @kernel
 def _triangulate(rows: Array, columns: Array) -> None:
     """Factor `rows` as LQ, with orthonormal rows in Q, and keep the columns of L."""
     for k in range(len(rows)):
-        p, square = rows[k], splat(1e-80)
-        for j in range(len(p)):
-            square = square + get(p, j) * get(p, j)
+        p = rows[k]
+        square = _inner(p, p) + splat(1e-80)
         length, inverse = sqrt(square), splat(1.0) / square
         for i in range(k):
             put(columns[k], i, splat(0.0))
         put(columns[k], k, length)
         for i in range(k + 1, len(rows)):
-            q, inner = rows[i], splat(0.0)
-            for j in range(len(p)):
-                inner = inner + get(p, j) * get(q, j)
-            share = inner * inverse
+            q = rows[i]
+            share = _inner(p, q) * inverse
             put(columns[k], i, share * length)
             for j in range(len(p)):
                 put(q, j, get(q, j) - share * get(p, j))
+
+
+@kernel
+def _inner(p: Array, q: Array) -> Any:
+    """In two sums, so that neither waits on its own last addition."""
+    even, odd = splat(0.0), get(p, 0) * get(q, 0) if len(p) % 2 else splat(0.0)
+    for j in range(len(p) % 2, len(p), 2):
+        even, odd = even + get(p, j) * get(q, j), odd + get(p, j + 1) * get(q, j + 1)
+    return even + odd
 
 
 @kernel
@@ -183,19 +215,19 @@ def _orthogonalise(columns: Array, pairs: Integers, angles: Array) -> None:
 @kernel
 def _make_shrink(projection: Projection) -> None:
     """Σ min(1, radius / σ) uu', over the singular values σ and their vectors u. Those of rounding's size fade out."""
-    shrink, size = projection.shrink, len(projection.shrink)
-    for i in range(size):
-        for j in range(size):
-            put(shrink[i], j, splat(0.0))
+    shrink, scaled, size = projection.shrink, projection.rows, len(projection.shrink)
     for k in range(size):
-        column, square = projection.columns[k], splat(1e-100)
-        for j in range(size):
-            square = square + get(column, j) * get(column, j)
+        column = projection.columns[k]
+        square = _inner(column, column) + splat(1e-100)
         kept = minimum(splat(1.0), get(projection.limits, 0) / sqrt(square)) / (square + splat(1e-64) / square)
+        factor = sqrt(kept)
         for i in range(size):
-            weight = kept * get(column, i)
-            for j in range(size):
-                put(shrink[i], j, get(shrink[i], j) + weight * get(column, j))
+            put(scaled[i], k, factor * get(column, i))
+    for i in range(size):
+        for j in range(i + 1):
+            entry = _inner(scaled[i, :size], scaled[j, :size])
+            put(shrink[i], j, entry)
+            put(shrink[j], i, entry)
 
 
 @kernel

@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import blend, copy, flush, matmul, matvec, vecmat
+from controller_service.compiled.linalg import blend, copy, dot_rows, flush, matmul, matvec, vecmat
 from controller_service.compiled.state import Matrix, MatrixView, Stack, State, Vector
 from controller_service.control.features import Features, act, record, shift
 from controller_service.control.plant import Plant
@@ -117,8 +117,7 @@ def locate(surrogate: Surrogate, M: Array, point: Array) -> None:
         for a in range(m):
             matvec(y, 1.0, surrogate.past_S[a, :, surrogate.head * n :], M[a], 1.0)
     else:
-        for a in range(m):
-            matvec(surrogate.action_rows[:, a], 0.0, surrogate.hankel[features.head :], M[a], 1.0)
+        dot_rows(surrogate.action_rows, surrogate.hankel[features.head :], M)
         matvec(y, 1.0, surrogate.impulse, surrogate.actions[m:], 1.0)
     copy(point[:n], y)
     act(features, M, point[n:])
