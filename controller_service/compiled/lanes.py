@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.core.typing import signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
@@ -192,7 +193,7 @@ def totals(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
             builder, call.return_type, [builder.extract_element(sums, _INT32(k)) for k in range(4)]
         )
 
-    return types.UniTuple(types.float64, 4)(*[_LANES] * 4), generate
+    return UniTuple(types.float64, 4)(*[_LANES] * 4), generate
 
 
 def _llvm_function(name: str, count: int) -> tuple[Any, Callable[..., Any]]:

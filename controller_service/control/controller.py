@@ -43,7 +43,7 @@ class Controller:
         """
         loop = self._loop
         try:
-            self._x[:] = x  # type: ignore[call-overload]  # takes only float64 of the right shape
+            self._x[:] = x  # type: ignore[assignment]  # takes only float64 of the right shape
         except (TypeError, ValueError, BufferError, NotImplementedError):
             loop.x[...] = self._as_state(x)
         if cost is None and u_applied is None and t is None and not self._by_oracle:
