@@ -4,6 +4,7 @@
 the same steps over time and threads.
 """
 
+from collections.abc import Container
 from typing import Any, Generic
 
 from controller_service.control.config import parse_config
@@ -12,15 +13,19 @@ from controller_service.control.loop import Loop
 from controller_service.control.validation import Model
 from controller_service.errors import InputError
 from controller_service.protocol import limits, requests
-from controller_service.protocol.codec import decode, encode
+from controller_service.protocol.codec import SMALL_FRAME, decode, encode
 from controller_service.protocol.named_loop import NamedLoop, Reply, fingerprint
 from controller_service.protocol.plain_steps import Named, read_plain_step
 from controller_service.protocol.refusals import Refusal, error_reply
+from controller_service.protocol.step_forms import StepForms
 
 
 class Directory(Generic[Named]):
-    def __init__(self, max_loops: int = limits.LOOPS, max_memory_mb: float = limits.MEMORY_MB) -> None:
+    def __init__(
+        self, max_loops: int = limits.LOOPS, max_memory_mb: float = limits.MEMORY_MB, held: Container[object] = ()
+    ) -> None:
         self.loops: dict[str, Named] = {}
+        self.forms: StepForms[Named] = StepForms(held)
         self._claims: dict[str, int] = {}
         self._max_loops = max_loops
         self._max_memory_mb = max_memory_mb
@@ -54,6 +59,7 @@ class Directory(Generic[Named]):
 
     def remove(self, name: str) -> None:
         self.loops.pop(name, None)
+        self.forms.forget(name)
         self._claims.pop(name, None)
 
     def statistics(self) -> dict[str, Any]:
@@ -96,10 +102,15 @@ class Dispatcher(Directory[NamedLoop]):
     def handle(self, frame: bytes) -> bytes:
         message = None
         try:
+            if len(frame) <= SMALL_FRAME and (fitted := self.forms.answer(frame)):
+                return bytes(fitted[1])
             if step := read_plain_step(frame, self.loops):
                 named, t, u_applied, client = step
                 message = {"type": "step", "loop": named.name, "t": t}
-                return encode(named.step(t, u_applied, client))
+                reply = encode(named.step(t, u_applied, client))
+                if u_applied is None:
+                    self.forms.learn(named, frame, t, client)
+                return reply
             message = decode(frame)
             request = requests.parse_request(message)
             return encode(self._open(request) if isinstance(request, requests.Open) else self.answer(request))

@@ -36,8 +36,9 @@ class NamedLoop:
         self.warnings = list(loop.design.warnings)
         self.write_state = partial(struct.Struct(f"{loop.n_x}d").pack_into, loop.x.data, 0)
         self.refused = 0
+        self.responds_slowly = False  # so that its steps must leave the thread that answers
         self._repeats = self._takeovers = 0
-        self._asks_for_gradients = loop.design.config.cost_mode == "oracle"
+        self.asks_for_gradients = loop.design.config.cost_mode == "oracle"
         self._driver: int | None = _NOBODY
         self._displaced: deque[int] = deque(maxlen=_DISPLACED_KEPT)
 
@@ -45,9 +46,11 @@ class NamedLoop:
         self, t: int, u_applied: Sequence[float] | None, client: int | None, cost: Any = None, evaluations: Any = None
     ) -> Reply:
         """The reply to the state that is in the loop's buffer."""
-        status = self.take_step(t, u_applied, client, cost, evaluations)
+        return self.control(t, self.take_step(t, u_applied, client, cost, evaluations))
+
+    def control(self, t: int, status: str) -> Reply:
         reply = {"type": "control", "t": t, "u": self.loop.u.tolist(), "status": status}
-        if self._asks_for_gradients:
+        if self.asks_for_gradients:
             reply["points"] = self.loop.points()
         return reply
 
@@ -101,7 +104,7 @@ class NamedLoop:
             "cost_mode": design.config.cost_mode,
             "budget_us": design.config.budget_us,
             "u": loop.u.copy() if loop.t else design.u_op,
-            "points": loop.points() if self._asks_for_gradients and loop.t else None,
+            "points": loop.points() if self.asks_for_gradients and loop.t else None,
             "fallback": {
                 "gain": law["gain"],
                 "offset": law["offset"],

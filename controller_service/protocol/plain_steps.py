@@ -20,7 +20,7 @@ _are_numbers = frozenset({float, int}).issuperset  # by exact type, since a bool
 
 
 def read_plain_step(
-    frame: Frame, loops: Mapping[str, Named], held: Container[str] = ()
+    frame: Frame, loops: Mapping[str, Named], held: Container[object] = ()
 ) -> tuple[Named, int, list[float] | None, int | None] | None:
     """The step's loop, t, u_applied and client, with x written into its buffer. Loops in `held` are not touched."""
     if len(frame) > SMALL_FRAME:

@@ -33,7 +33,7 @@ class Host(Directory[ScheduledLoop]):
     def __init__(
         self, schedule: Schedule, default: Plan | None, store: "Store | None", max_loops: int, max_memory_mb: float
     ) -> None:
-        super().__init__(max_loops, max_memory_mb)
+        super().__init__(max_loops, max_memory_mb, schedule.backlog.held)
         self.schedule = schedule
         self.replies_dropped = 0
         self._default = default

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any
 from controller_service.control.loop import Loop
 from controller_service.protocol.named_loop import NamedLoop
 from controller_service.service.backlog import Backlog
+from controller_service.service.chores import Chores
 from controller_service.service.logs import log_event
 from controller_service.service.pace import Pace, Trial, allowance_ns
 from controller_service.service.timing import FOLD_AT, Timings
@@ -42,6 +43,7 @@ class Schedule:
 
     workers: Workers
     backlog: Backlog = field(default_factory=Backlog)
+    chores: Chores = field(default_factory=Chores)
     lanes: Sequence["Lane"] = ()
     allowance_ns: float = allowance_ns([])
     tightest_budget_us: float | None = None
@@ -57,6 +59,7 @@ class ScheduledLoop(NamedLoop):
         self.budget_us = loop.design.config.budget_us
         self.journal = journal
         self.warnings += trial.warnings(self.budget_us)
+        self.driver_route, self.due_ns = b"", 0
         self._schedule = schedule
         self._budget_ns = 1000 * self.budget_us if self.budget_us else math.inf
         self._pace = Pace(trial, allowance_ns([self.budget_us, schedule.tightest_budget_us]))
@@ -64,13 +67,15 @@ class ScheduledLoop(NamedLoop):
         self._learns_in_respond = loop.design.config.cost_mode != "fixed"  # the cost comes only with the next step
         self.responds_slowly = self._learns_in_respond and self._pace.heavy and not self.budget_us
         self._timings = Timings()
-        self._is_new = self._is_closed = self._is_silent = False
+        self._is_new = self._is_unsettled = self._is_closed = self._is_silent = False
         self._is_recorded = True
         self._last_arrival = self._free_since = self._decoded = self._responded = self._journaled = clock()
         self._respond_cpu = self._silent_since = 0
         self._misses = self._miss_run = self._longest_miss_run = 0
 
     def respond(self, t: int, cost: Any, u_applied: Sequence[float] | None, evaluations: Any) -> str:
+        if self._is_unsettled:
+            self.settle()
         loop = self.loop
         self._is_new = is_new = t >= loop.t
         self._decoded = clock()
@@ -91,21 +96,34 @@ class ScheduledLoop(NamedLoop):
     def after_step(self, arrived: int, encoded: int) -> None:
         """Do all that can wait until the reply has gone."""
         sent = clock()
-        since_last, self._last_arrival = arrived - self._last_arrival, arrived
+        self.due_ns, self._last_arrival = 2 * arrived - self._last_arrival, arrived
         if not self._is_new:
             return
-        timings = self._timings
-        timings.readings += (arrived, self._decoded, self._responded, self._journaled, encoded, sent)
+        schedule = self._schedule
+        self._timings.readings += (arrived, self._decoded, self._responded, self._journaled, encoded, sent)
         if sent - arrived > self._budget_ns:
             self._count_miss()
         else:
             self._miss_run = 0
         if self.journal is not None:
             self.journal.answered(sent - arrived)
-        if arrived - self._free_since > _LEISURE_NS and not self._schedule.is_shared:
-            sleep(_REPLY_TRIP_S)
+        self._is_unsettled = True
+        schedule.chores.latest = self
+        if not schedule.is_shared:
+            if arrived - self._free_since > _LEISURE_NS:
+                sleep(_REPLY_TRIP_S)
+        elif self._waits and not self._pace.heavy:
+            schedule.chores.unsettled[self] = None
+            return
+        self.settle()
+
+    def settle(self) -> None:
+        """Make the next reply ready, or start on that, unless it has been done since the last step."""
+        if not self._is_unsettled:
+            return
+        self._is_unsettled, timings = False, self._timings
         if self._pace.suspect or not self._waits:
-            self._pace.note_period(since_last)
+            self._pace.note_period(self.due_ns - self._last_arrival)
             self._continue_with_care()
         else:
             began = clock()
@@ -131,6 +149,7 @@ class ScheduledLoop(NamedLoop):
 
     def close(self) -> None:
         self._is_closed = True
+        self._schedule.chores.forget(self)
         if self.journal is not None:
             self.journal.close()
 

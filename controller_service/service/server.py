@@ -34,6 +34,7 @@ _send = BareSocket.send
 
 _MAY_BE_LARGE = ("open", "step", "cost", "load_policy", "restore_state")
 _BESIDE_LEARNING = ("open", "step", "cost", "stats", "history")
+_LOOKS = ("stats", "list")
 _SLOW = ("history", "save_policy", "load_policy", "freeze", "reset_policy", "save_state", "restore_state")
 _PARKED_OVERHEAD = 1024  # about what Python takes to keep a request
 
@@ -57,35 +58,57 @@ class Server:
         self._workers = host.schedule.workers
         self._backlog = host.schedule.backlog
         self._held = self._backlog.held
+        self._chores = host.schedule.chores
+        self._looks = self._chores.looks
+        self._answer_by_form = host.forms.answer
         self._pack = msgpack.Packer().pack
 
-    def serve_one(self) -> int:
+    def serve_one(self, flags: int = 0) -> int:
         """Wait for a request and serve it. Returns when it arrived; raises zmq.Again if none came in time."""
-        route = [self._recv()]
+        route = [self._recv(flags)]
         arrived = clock()
         part = self._recv(0, False)
         while part.more:
             route.append(part.bytes)
             part = self._recv(0, False)
-        step = read_plain_step(part, self._loops, self._held)  # type: ignore[arg-type]  # any buffer serves
-        if step is None or step[0].responds_slowly:
-            if route[0] == self._workers.identity:
-                self._workers.collect()
-            else:
-                self._serve(_Request(route, part.buffer, arrived))
+        if self._looks:
+            self._chores.keep_order(route[0])
+        frame = part.bytes if len(part) <= SMALL_FRAME else b""
+        try:
+            fitted = self._answer_by_form(frame)
+        except Exception as error:
+            self._refuse(_Request(route, b"", arrived, decode(frame)), error)
             return arrived
+        if fitted is not None:
+            self._send_control(route, fitted[0], fitted[1], arrived)
+        elif route[0] == self._workers.identity:
+            self._workers.collect()
+        elif not self._serve_plain_step(route, frame, arrived):
+            self._serve(_Request(route, part.buffer, arrived))
+        return arrived
+
+    def _serve_plain_step(self, route: list[bytes], frame: bytes, arrived: int) -> bool:
+        step = read_plain_step(frame, self._loops, self._held)
+        if step is None or step[0].responds_slowly:
+            return False
         named, t, u_applied, client = step
         try:
             reply = self._pack(named.step(t, u_applied, client))
         except Exception as error:
             self._refuse(_Request(route, b"", arrived, {"type": "step", "loop": named.name, "t": t}), error)
-            return arrived
+            return True
+        self._send_control(route, named, reply, arrived)
+        if u_applied is None:
+            self._host.forms.learn(named, frame, t, client)
+        return True
+
+    def _send_control(self, route: list[bytes], named: ScheduledLoop, reply: bytes | bytearray, arrived: int) -> None:
         encoded = clock()
         self._reply(route, reply)
+        named.driver_route = route[0]
         named.after_step(arrived, encoded)
-        return arrived
 
-    def _reply(self, route: list[bytes], reply: bytes) -> None:
+    def _reply(self, route: list[bytes], reply: bytes | bytearray) -> None:
         router = self._router
         try:
             for part in route:
@@ -111,8 +134,14 @@ class Server:
         try:
             if not request.head:
                 _read(request)
+                if request.head["type"] in _LOOKS and self._chores.postpone(
+                    request.route[0], partial(self._serve, request)
+                ):
+                    return
             name, kind = request.head.get("loop", ""), request.head["type"]
             named = self._loops.get(name)
+            if named is not None:
+                named.settle()
             if name in self._held or (named in self._held and kind not in _BESIDE_LEARNING):
                 size = len(request.frame) + sum(map(len, request.route)) + _PARKED_OVERHEAD
                 self._backlog.park(name if name in self._held else named, partial(self._serve, request), size)
@@ -134,11 +163,11 @@ class Server:
         return self._host.schedule.is_shared and (kind in _SLOW or (kind == "step" and named.responds_slowly))
 
     def _finish(self, request: _Request, named: ScheduledLoop | None, reply: bytes) -> None:
-        encoded = clock()
-        self._reply(request.route, reply)
         if named is not None and request.head["type"] == "step":
-            named.after_step(request.arrived, encoded)
-        elif named is not None and request.head["type"] == "cost":
+            self._send_control(request.route, named, reply, request.arrived)
+            return
+        self._reply(request.route, reply)
+        if named is not None and request.head["type"] == "cost":
             named.after_cost()
 
     def _answer_aside(self, request: _Request, named: ScheduledLoop, answer: Callable[[], bytes]) -> None:

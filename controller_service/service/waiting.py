@@ -17,7 +17,8 @@ from controller_service.service.logs import log_event
 from controller_service.service.server import Server
 from controller_service.service.udp import Lane
 
-_HOUSEKEEPING_MS = 200
+_HOUSEKEEPING_MS, _LOOK_AGAIN_MS = 200, 1
+_NO_WAIT = int(zmq.DONTWAIT)
 _YOUNG_OBJECTS = 200
 
 
@@ -50,30 +51,43 @@ class MainLoop:
     def _block(self) -> None:
         """With one socket, a blocking receive is the quickest way to wait."""
         self._router.rcvtimeo = _HOUSEKEEPING_MS
-        serve_one = self._server.serve_one
+        serve_one, chores = self._server.serve_one, self._host.schedule.chores
+        unsettled, looks, is_hurried = chores.unsettled, chores.looks, False
         while not self.stopping:
+            if looks or is_hurried:
+                chores.answer_looks_if_due()
+                is_hurried = bool(looks)
+                self._router.rcvtimeo = _LOOK_AGAIN_MS if looks else _HOUSEKEEPING_MS
             try:
-                if serve_one() > self._housekeeping_due:
+                if serve_one(_NO_WAIT if unsettled else 0) > self._housekeeping_due:
                     self._keep_house(idle=False)
             except zmq.Again:
-                self._keep_house(idle=True)
+                if unsettled:
+                    chores.settle_some()
+                elif not is_hurried:
+                    self._keep_house(idle=True)
 
     def _poll(self, lanes: Sequence[Lane]) -> None:
         router, held, lane_host = self._router, self._host.schedule.backlog.held, _LaneHost(self._host)
         by_descriptor = {lane.fileno(): lane for lane in lanes}
-        poller = select.poll()
+        chores, poller = self._host.schedule.chores, select.poll()
         for descriptor in (router.fileno(), *by_descriptor):
             poller.register(descriptor, select.POLLIN)
         muted: list[Lane] = []
         # ZeroMQ's descriptor signals only a change, so after any use of the socket it has to be asked.
         may_have_request = True
         while not self.stopping:
+            if chores.looks:
+                chores.answer_looks_if_due()
+                may_have_request = True
             if may_have_request and (may_have_request := bool(int(router.get(zmq.EVENTS)) & zmq.POLLIN.value)):
                 self._server.serve_one()
                 while muted:
                     poller.register(muted.pop().fileno(), select.POLLIN)
-            waits = not (may_have_request or self._busy_poll)
-            ready = poller.poll(_HOUSEKEEPING_MS if waits else 0)
+            waits = not (may_have_request or self._busy_poll or chores.unsettled)
+            ready = poller.poll((_LOOK_AGAIN_MS if chores.looks else _HOUSEKEEPING_MS) if waits else 0)
+            if chores.unsettled and not (ready or may_have_request):
+                chores.settle_some()
             for descriptor, _ in ready:
                 lane = by_descriptor.get(descriptor)
                 if lane is None:
@@ -87,7 +101,7 @@ class MainLoop:
             if self._busy_poll and not ready:
                 os.sched_yield()  # ZeroMQ's own thread may share this core and this priority
             if clock() > self._housekeeping_due:
-                self._keep_house(idle=waits and not ready)
+                self._keep_house(idle=waits and not (ready or chores.looks))
 
     def _keep_house(self, idle: bool) -> None:
         self._housekeeping_due = clock() + _HOUSEKEEPING_MS * 1_000_000

@@ -1,4 +1,4 @@
-"""The fast route must be invisible: every frame gets the reply that pydantic's route gives it."""
+"""The fast routes must be invisible: every frame gets the reply that pydantic's route gives it."""
 
 import msgpack
 import pytest
@@ -45,14 +45,18 @@ def opened():
     return server
 
 
+def by_pydantic(frames):
+    server = opened()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dispatch, "read_plain_step", lambda *_: None)  # so no form is learned either
+        return [server.handle(frame) for frame in frames]
+
+
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(st.lists(steps(), min_size=1, max_size=6))
 def test_both_routes_give_the_same_replies(frames):
-    fast, slow = opened(), opened()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dispatch, "read_plain_step", lambda *_: None)
-        expected = [slow.handle(frame) for frame in frames]
-    assert [fast.handle(frame) for frame in frames] == expected
+    fast = opened()
+    assert [fast.handle(frame) for frame in frames] == by_pydantic(frames)
 
     for frame in frames:
         if taken := read_plain_step(frame, fast.loops):
