@@ -21,6 +21,7 @@ from controller_service.control.samples import Samples
 
 LEDGER_POINTS = 2
 WHOLE_STEP = -1
+_CATCH_UP = 128  # late samples whose costs are still evaluated; that may be the very thing that is slow
 COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients come from
 
 
@@ -95,11 +96,11 @@ def _train(
 ) -> None:
     samples, points, guard = training.samples, training.points, training.guard
     while training.done < stop + ahead:
-        row = training.done % len(samples.w)
+        row, is_too_old = training.done % len(samples.w), training.done < in_time_from - _CATCH_UP
         if not training.observed:
             if training.reporting:
                 follow(training.ledger, training.plant, samples.state[row], samples.u[row], training.offset, points)
-            pace = FROZEN if training.frozen else BEHIND if training.done < in_time_from else IN_TIME
+            pace = FROZEN if training.frozen or is_too_old else BEHIND if training.done < in_time_from else IN_TIME
             training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.probes)
             training.observed = 1
         count = len(points) if training.wanted else LEDGER_POINTS
@@ -108,10 +109,10 @@ def _train(
             blend(points[k], 1.0, training.probes[k - LEDGER_POINTS], 1.0)
         if training.done == stop:
             break
-        if training.source == COMPUTED:
+        known = training.source != MISSING and not is_too_old
+        if known and training.source == COMPUTED:
             first = 0 if training.reporting else LEDGER_POINTS
             evaluate(cost, points[first:count], training.values[first:], training.gradients[first:])
-        known = training.source != MISSING
         real, alone = training.values[0], training.values[1]
         booked = known and book(training.ledger, real, alone)
         w, after_gap = samples.w[row], samples.after_gap[row]

@@ -106,7 +106,10 @@ def _observe(learner: Auto, w: Array, after_gap: int, pace: int, probes: Array) 
     if pace == FROZEN:
         return False
     step_on(hindsight, w)
-    if learner.probation >= 0 and hindsight.filled == BLOCK and not _consolidate(learner, pace == IN_TIME):
+    # A fit that fell due while the learner was behind is made as soon as it has caught up, even within a block.
+    has_news = learner.probation >= 0 and hindsight.filled == BLOCK and _consolidate(learner)
+    has_news |= learner.probation >= 0 and pace == IN_TIME and refit(learner.experts)
+    if has_news and not _mix(learner):
         for i in range(len(learner.M)):
             fill(learner.M[i], 0.0)
         learner.probation = -1
@@ -134,21 +137,26 @@ def _update(learner: Auto, probes: Array, gradients: Array, cost: Cost, known: b
 
 
 @kernel
-def _consolidate(learner: Auto, in_time: bool) -> bool:
-    """Learn from a full block. Returns False if its numbers overflowed."""
-    hindsight, experts, gate, M = learner.hindsight, learner.experts, learner.gate, learner.M
-    energy, m, d = hindsight.energy, len(M), M.shape[1]
+def _consolidate(learner: Auto) -> bool:
+    """Learn from a full block. Returns False if nothing at all happened in it."""
+    hindsight, experts, gate = learner.hindsight, learner.experts, learner.gate
+    energy, d = hindsight.energy, learner.M.shape[1]
     if not review(hindsight):
-        return True
+        return False
     keep = absorb(experts, hindsight.rows, hindsight.pull, hindsight.stiffness, energy, hindsight.targets)
     if keep < 1.0:
         forget(hindsight, keep)
     learner.probation = max(learner.probation - 1, 0)
     proposals, pull = hindsight.rows[:, d:], hindsight.pull[:, d:]
     weigh(gate, proposals, pull, experts.curvature, hindsight.stiffness, keep, learner.probation == 0)
-    if in_time:
-        refit(experts)
-    size = 0.0
+    return True
+
+
+@kernel
+def _mix(learner: Auto) -> bool:
+    """Make M of the experts' policies. Returns False if the numbers have overflowed."""
+    experts, gate, M = learner.experts, learner.gate, learner.M
+    m, size = len(M), 0.0
     for i in range(m):
         fill(M[i], 0.0)
         for expert in range(EXPERTS):

@@ -125,16 +125,17 @@ def _add_terms(experts: Experts, rows: Array, pull: Array, stiffness: float) -> 
 
 
 @kernel
-def refit(experts: Experts) -> None:
-    """Solve for the experts whose turn it is. Large plants fit less often, and so do long memories once filled."""
-    if experts.blocks < experts.due:
-        return
+def refit(experts: Experts) -> bool:
+    """Solve for the experts whose turn it is, if any. Large plants fit less often, and so do long memories once full."""
+    if experts.blocks < max(experts.due, 1):
+        return False
     d = len(experts.system)
     experts.due = experts.blocks + 1 + (d // 200 if experts.fits < 30 else min(d // 36, 3 + d // 100))
     experts.fits += 1
     for expert in range(LOADED):
         if expert == AGILE or experts.fits < 30 or experts.fits % 6 == 3 * (expert - STEADY):
             _fit(experts, experts.short if expert == AGILE else experts.long, expert)
+    return True
 
 
 @kernel
