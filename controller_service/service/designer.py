@@ -1,7 +1,7 @@
 """From an `open` request to a plan for its loop, in this process or in another.
 
 SciPy and the checking of a large config hold Python's global lock, so on a thread they would stall every reply. A child
-process, which is this module run as a program, does the same work beside them. Only msgpack passes between the two.
+process does the same work beside them. Only msgpack passes between the two.
 """
 
 import os
@@ -24,6 +24,7 @@ from controller_service.protocol.codec import Frame, decode_peeked, encode
 from controller_service.protocol.named_loop import fingerprint
 from controller_service.protocol.refusals import Refusal, error_reply
 from controller_service.protocol.requests import Open, parse_request
+from controller_service.service.courtesy import Courtesy
 from controller_service.service.pace import Trial, run_trial
 
 _LENGTH = struct.Struct("<Q")
@@ -40,7 +41,7 @@ class Order(NamedTuple):
 class Plan(NamedTuple):
     fingerprint: bytes
     design: Design | None = None
-    trial: Trial = Trial()
+    trial: Trial | None = None  # None leaves it to the server's process, which has the kernels loaded
 
 
 def plan_config(config: LoopConfig, order: Order) -> Plan:
@@ -75,18 +76,15 @@ class Designers:
         try:
             _write(child.stdin, msgpack.packb(order))
             _write(child.stdin, frame)
-            # The hook is Python, so the server's thread gets a turn after each row.
-            answer = msgpack.unpackb(_read(child.stdout), list_hook=lambda row: row)
+            answer = _read(child.stdout)
         except (OSError, EOFError):
             self._end(child)
             cause = "the process that designs loops ended early, perhaps for lack of memory"
             raise Refusal("internal", f"{cause}; see the server's log, and try again") from None
         with self._lock:
             self._idle.append((child, time.monotonic()))
-        if "code" in answer:
-            raise Refusal(answer["code"], answer["message"])
-        designed = answer["design"] and Design.from_plain(answer["design"])
-        return Plan(answer["fingerprint"], designed, Trial(*answer["trial"]))
+        with Courtesy():
+            return _unpack_plan(answer)
 
     def has_stale(self) -> bool:
         with self._lock:
@@ -115,7 +113,7 @@ class Designers:
                 self._children.discard(child)
         # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it. Not in a session of
         # its own: Linux shares the processor evenly between those, whatever their niceness.
-        command = [sys.executable, "-P", "-m", __spec__.name]
+        command = [sys.executable, "-P", "-m", f"{__package__}.designer_main"]
         child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0)
         with self._lock:
             self._children.add(child)
@@ -153,15 +151,20 @@ def _answer(frame: bytes, order: Order) -> dict[str, Any]:
     return {"fingerprint": plan.fingerprint, "design": plan.design and plan.design.plain(), "trial": plan.trial}
 
 
-def _work_for_parent() -> None:
+def _unpack_plan(packed: bytes) -> Plan:
+    answer = msgpack.unpackb(packed, list_hook=lambda row: row)  # Python, so the server's thread gets a turn after each
+    if "code" in answer:
+        raise Refusal(answer["code"], answer["message"])
+    designed = answer["design"] and Design.from_plain(answer["design"])
+    return Plan(answer["fingerprint"], designed, answer["trial"] and Trial(*answer["trial"]))
+
+
+def work_for_parent() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
     with threadpool_limits(1), suppress(EOFError, BrokenPipeError):
         while True:
             order = Order(*msgpack.unpackb(_read(sys.stdin.buffer)))
-            _write(answers, encode(_answer(_read(sys.stdin.buffer), order)))
+            with Courtesy():
+                _write(answers, encode(_answer(_read(sys.stdin.buffer), order)))
     os._exit(0)  # the server has gone, and flushing to it would fail again
-
-
-if __name__ == "__main__":
-    _work_for_parent()

@@ -18,6 +18,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
+from controller_service.service.courtesy import Courtesy
 from controller_service.service.survey import Stats, Survey, survey, yield_processor
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -129,7 +130,8 @@ class _Page:
                     found = survey(self._connection)
                 except (ServerTimeout, ServiceError):
                     found = None
-                self._body, self._stale_at = generate_latest(Exposition(found)), time.monotonic() + FRESH_FOR_S
+                with Courtesy():
+                    self._body, self._stale_at = generate_latest(Exposition(found)), time.monotonic() + FRESH_FOR_S
             return self._body
 
 

@@ -4,7 +4,6 @@ import logging
 import math
 import os
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 from time import perf_counter_ns as clock
 from typing import TYPE_CHECKING, Any
@@ -15,10 +14,12 @@ from controller_service.protocol.codec import SMALL_FRAME, Frame, encode
 from controller_service.protocol.dispatch import Directory, no_config
 from controller_service.protocol.named_loop import fingerprint
 from controller_service.protocol.requests import Open
+from controller_service.service.courtesy import Courtesy
 from controller_service.service.designer import Designers, Order, Plan, plan_config, plan_frame
 from controller_service.service.logs import log_event
-from controller_service.service.pace import Trial, allowance_ns, run_trial
+from controller_service.service.pace import allowance_ns, run_trial
 from controller_service.service.scheduled_loop import Schedule, ScheduledLoop
+from controller_service.service.workers import Outcome
 
 if TYPE_CHECKING:
     from controller_service.service.store import Store
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 def plan_default(config: dict[str, Any], max_memory_mb: float) -> Plan:
     """Design the server's own CONFIG once, so that a mistake in it stops the start, and opening it is quick."""
-    return plan_config(parse_config(config), Order("", True, max_memory_mb * 2**20, always_tries=False))
+    return plan_config(parse_config(config), Order("", True, max_memory_mb * 2**20, always_tries=True))
 
 
 class Host(Directory[ScheduledLoop]):
@@ -45,7 +46,7 @@ class Host(Directory[ScheduledLoop]):
         """Bring back the journal's loops, and open those of the UDP lanes, whose rigs cannot ask."""
         for journal in self._store.recover() if self._store else ():
             designed = journal.loop.design
-            trial = run_trial(designed) if designed.config.budget_us else Trial()
+            trial = run_trial(designed)
             config = fingerprint(designed.config)
             self.add(ScheduledLoop(journal.name, journal.loop, config, trial, journal, self.schedule))
         if self._default is None or self._default.design is None:
@@ -90,7 +91,7 @@ class Host(Directory[ScheduledLoop]):
             return fingerprint(parse_config(request.config))
         return self._default.fingerprint if self._default else None
 
-    def fingerprint_aside(self, name: str, frame: Frame, then: Callable[[Future[Plan]], None]) -> None:
+    def fingerprint_aside(self, name: str, frame: Frame, then: Callable[[Outcome[Plan]], None]) -> None:
         order = Order(name, designs=False, free_bytes=math.inf, always_tries=False)
         self.schedule.workers.start(partial(self._designers.plan, frame, order), then, opening=True)
 
@@ -109,7 +110,7 @@ class Host(Directory[ScheduledLoop]):
             in_child = order.always_tries or len(frame) > SMALL_FRAME
             return (self._designers.plan if in_child else plan_frame)(frame, order)
 
-        def planned(outcome: Future[Plan]) -> None:
+        def planned(outcome: Outcome[Plan]) -> None:
             try:
                 designed = outcome.result().design
                 assert designed is not None
@@ -120,11 +121,12 @@ class Host(Directory[ScheduledLoop]):
                 workers.start(partial(build, outcome.result()), built, opening=True)
 
         def build(plan: Plan) -> tuple[ScheduledLoop, bytes]:
-            named = self._build(name, plan)
-            return named, encode(named.opened(resumed=False))
+            with Courtesy():
+                named = self._build(name, plan)
+                return named, encode(named.opened(resumed=False))
 
-        def built(outcome: Future[tuple[ScheduledLoop, bytes]]) -> None:
-            if error := outcome.exception():
+        def built(outcome: Outcome[tuple[ScheduledLoop, bytes]]) -> None:
+            if error := outcome.error:
                 self.remove(name)
                 finish(error)
             else:
@@ -140,9 +142,10 @@ class Host(Directory[ScheduledLoop]):
 
     def _build(self, name: str, plan: Plan) -> ScheduledLoop:
         assert plan.design is not None
+        trial = plan.trial or run_trial(plan.design)
         loop = Loop(plan.design)
         journal = self._store.create(name, loop) if self._store else None
-        return ScheduledLoop(name, loop, plan.fingerprint, plan.trial, journal, self.schedule)
+        return ScheduledLoop(name, loop, plan.fingerprint, trial, journal, self.schedule)
 
     def _admit(self, named: ScheduledLoop) -> None:
         self.add(named)
@@ -152,7 +155,10 @@ class Host(Directory[ScheduledLoop]):
 
     def _reschedule(self) -> None:
         budgets = [named.budget_us for named in self.loops.values() if named.budget_us]
-        self.schedule.allowance_ns = allowance_ns(budgets)
+        earlier, self.schedule.allowance_ns = self.schedule.allowance_ns, allowance_ns(budgets)
         self.schedule.tightest_budget_us = min(budgets, default=None)
         self.schedule.budgeted_loops = len(budgets)
         self.schedule.is_shared = len(self.loops) > 1
+        if self.schedule.allowance_ns < earlier:
+            for named in self.loops.values():
+                named.meet_tighter_budget()

@@ -74,11 +74,19 @@ class Pace:
     """Starts from a trial and follows what is observed. A few overruns make a loop heavy, and a long calm light."""
 
     def __init__(self, trial: Trial, allowance: float) -> None:
-        self.heavy = trial.peak_ns > allowance
-        self.suspect = self.heavy  # its steps are to be timed, which a light loop is spared
+        self.heavy = False
+        self.suspect = False  # its steps are to be timed, which a light loop is spared
         self.period_ns = 0.0
         self._strikes = self._calm = 0
         self._sample_ns = float(trial.mean_ns)
+        self._trial_peak_ns = trial.peak_ns
+        self.expect(allowance)
+
+    def expect(self, allowance: float) -> None:
+        """Go by the trial, where waiting for overruns would cost another loop its budget."""
+        if self._trial_peak_ns > allowance:
+            self.heavy = self.suspect = True
+            self._calm = 0
 
     def note_period(self, since_last_ns: int) -> None:
         """A running mean, in which a pause counts for little."""

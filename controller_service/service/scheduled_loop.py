@@ -11,7 +11,6 @@ the requests that need a loop at rest wait on that.
 import logging
 import math
 from collections.abc import Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter_ns as clock
@@ -25,7 +24,7 @@ from controller_service.service.chores import Chores
 from controller_service.service.logs import log_event
 from controller_service.service.pace import Pace, Trial, allowance_ns
 from controller_service.service.timing import FOLD_AT, Timings
-from controller_service.service.workers import Workers
+from controller_service.service.workers import Outcome, Workers
 
 if TYPE_CHECKING:
     from controller_service.service.store import Journal
@@ -65,7 +64,7 @@ class ScheduledLoop(NamedLoop):
         self._pace = Pace(trial, allowance_ns([self.budget_us, schedule.tightest_budget_us]))
         self._waits = not (self.budget_us and self._pace.heavy)
         self._learns_in_respond = loop.design.config.cost_mode != "fixed"  # the cost comes only with the next step
-        self.responds_slowly = self._learns_in_respond and self._pace.heavy and not self.budget_us
+        self._note_weight()
         self._timings = Timings()
         self._is_new = self._is_unsettled = self._is_closed = self._is_silent = False
         self._is_recorded = True
@@ -146,6 +145,11 @@ class ScheduledLoop(NamedLoop):
     def changed(self, kind: str, *values: object) -> None:
         if self.journal is not None:
             self.journal.call(kind, *values)
+
+    def meet_tighter_budget(self) -> None:
+        self.settle()  # first, or the next `respond` would send it to a worker and not wait
+        self._pace.expect(self._schedule.allowance_ns)
+        self._note_weight()
 
     def close(self) -> None:
         self._is_closed = True
@@ -232,7 +236,7 @@ class ScheduledLoop(NamedLoop):
         self._checkpoint_if_due()
         return took
 
-    def _prepared_aside(self, outcome: Future[int]) -> None:
+    def _prepared_aside(self, outcome: Outcome[int]) -> None:
         if self._succeeded(outcome):
             self._observe(outcome.result())
         self._schedule.backlog.release(self.name)
@@ -241,6 +245,9 @@ class ScheduledLoop(NamedLoop):
         self._timings.prepares.append(prepare_ns)
         self._pace.observe(prepare_ns + self._respond_cpu, self._allowance_ns())
         self._respond_cpu = 0
+        self._note_weight()
+
+    def _note_weight(self) -> None:
         self.responds_slowly = self._learns_in_respond and self._pace.heavy and not self.budget_us
 
     def resume_learning(self) -> None:
@@ -265,7 +272,7 @@ class ScheduledLoop(NamedLoop):
         self.loop.learn()
         return thread_time_ns() - began
 
-    def _adopt(self, samples: int, outcome: Future[int]) -> None:
+    def _adopt(self, samples: int, outcome: Outcome[int]) -> None:
         backlog = self._schedule.backlog
         if self.name in backlog.held:
             backlog.park(self.name, partial(self._adopt, samples, outcome))
@@ -282,7 +289,7 @@ class ScheduledLoop(NamedLoop):
         if self.journal is not None and self.journal.due:
             self.journal.checkpoint()
 
-    def _succeeded(self, outcome: Future[int]) -> bool:
-        if error := outcome.exception():
+    def _succeeded(self, outcome: Outcome[int]) -> bool:
+        if error := outcome.error:
             log_event("internal_error", "learning failed", logging.ERROR, loop=self.name, error=error)
         return error is None

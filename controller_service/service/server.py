@@ -6,7 +6,6 @@ answered at once if that is quick, and otherwise waits for its loop or is given 
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter_ns as clock
@@ -27,6 +26,7 @@ from controller_service.service.designer import Plan
 from controller_service.service.host import Host
 from controller_service.service.logs import log_event
 from controller_service.service.scheduled_loop import ScheduledLoop
+from controller_service.service.workers import Outcome
 
 # Plain integers, and the socket's methods without their Python wrappers: each saves a microsecond a step.
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
@@ -171,9 +171,9 @@ class Server:
             named.after_cost()
 
     def _answer_aside(self, request: _Request, named: ScheduledLoop, answer: Callable[[], bytes]) -> None:
-        def answered(outcome: Future[bytes]) -> None:
+        def answered(outcome: Outcome[bytes]) -> None:
             try:
-                if error := outcome.exception():
+                if error := outcome.error:
                     self._refuse(request, error)
                 else:
                     self._finish(request, named, outcome.result())
@@ -193,8 +193,8 @@ class Server:
             else:
                 self._refuse(request, result)
 
-        def compared(outcome: Future[Plan]) -> None:
-            if error := outcome.exception():
+        def compared(outcome: Outcome[Plan]) -> None:
+            if error := outcome.error:
                 self._refuse(request, error)
             else:
                 request.fingerprint = outcome.result().fingerprint

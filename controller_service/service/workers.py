@@ -1,22 +1,52 @@
 """Threads for whatever is too slow for the one that answers.
 
-A worker that has finished sends an empty message to the server's socket, so that thread waits on nothing else.
+A worker that has finished sends an empty message to the server's socket, so that thread waits on nothing else. The
+hand-over runs as little Python as it can, since a reply waits for any that a worker runs. With `concurrent.futures` it
+took several times as long.
 """
 
 import secrets
 import threading
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from queue import SimpleQueue
+from typing import Any, Generic, TypeVar
 
 import zmq
+from zmq.backend import Socket as BareSocket
+
+from controller_service.service.courtesy import Courtesy
 
 T = TypeVar("T")
 
 _OPENING_THREADS = 3
-_LEARNING_THREADS = 32  # started only as needed; one long update must not queue the others behind it
+_LEARNING_THREADS = 32  # one long update must not queue the others behind it
+_NO_WAIT = int(zmq.DONTWAIT)
+
+
+class Outcome(Generic[T]):
+    error: BaseException | None = None
+    value: T
+
+    def result(self) -> T:
+        if self.error is not None:
+            raise self.error
+        return self.value
+
+
+@dataclass
+class _Crew:
+    """Its threads are started as needed. Only the thread that answers counts the jobs."""
+
+    name: str
+    most_threads: int
+    jobs: "SimpleQueue[tuple[Callable[[], Any], Callable[[Outcome[Any]], None]] | None]" = field(
+        default_factory=SimpleQueue
+    )
+    threads: list[threading.Thread] = field(default_factory=list)
+    jobs_out: int = 0
 
 
 class Workers:
@@ -28,31 +58,59 @@ class Workers:
         self._bell.routing_id = self.identity
         self._bell.connect(endpoint)
         self._bell_lock = threading.Lock()
-        self._learning = ThreadPoolExecutor(_LEARNING_THREADS, "learning", step_aside)
-        self._opening = ThreadPoolExecutor(_OPENING_THREADS, "opening", step_aside)
-        self._finished: deque[tuple[Callable[[Future[Any]], None], Future[Any]]] = deque()
+        self._step_aside = step_aside
+        self._learning, self._opening = _Crew("learning", _LEARNING_THREADS), _Crew("opening", _OPENING_THREADS)
+        self._finished: deque[tuple[_Crew, Callable[[Outcome[Any]], None], Outcome[Any]]] = deque()
 
-    def start(self, work: Callable[[], T], then: Callable[[Future[T]], None], *, opening: bool = False) -> None:
-        """Run `work` on a worker. `then` gets its outcome later, from `collect`."""
-        if not self.closed:
-            future = (self._opening if opening else self._learning).submit(work)
-            future.add_done_callback(lambda done: self._ring(then, done))
+    def start(self, work: Callable[[], T], then: Callable[[Outcome[T]], None], *, opening: bool = False) -> None:
+        """Run `work` on a worker. `then` gets its outcome later, from `collect`.
+
+        Work for an opening may wait for long, so it has to bring its own `Courtesy` where it computes.
+        """
+        if self.closed:
+            return
+        crew = self._opening if opening else self._learning
+        if len(crew.threads) <= min(crew.jobs_out, crew.most_threads - 1):
+            thread = threading.Thread(target=self._work, args=[crew], name=crew.name, daemon=True)
+            thread.start()
+            crew.threads.append(thread)
+        crew.jobs_out += 1
+        crew.jobs.put((work, then))
 
     def collect(self) -> None:
         for _ in range(len(self._finished)):  # not those that finish meanwhile: requests must get their turn
-            then, future = self._finished.popleft()
-            then(future)
+            crew, then, outcome = self._finished.popleft()
+            crew.jobs_out -= 1
+            then(outcome)
 
     def close(self) -> None:
         """Let the work on live loops finish, so that each is whole for its last checkpoint."""
         self.closed = True
-        self._opening.shutdown(cancel_futures=True)
-        self._learning.shutdown()
+        for crew in (self._opening, self._learning):
+            for _ in crew.threads:
+                crew.jobs.put(None)
+            for thread in crew.threads:
+                thread.join()
         self.collect()
         self._bell.close(linger=0)
 
-    def _ring(self, then: Callable[[Future[T]], None], future: Future[T]) -> None:
-        if not future.cancelled():
-            self._finished.append((then, future))
-            with self._bell_lock, suppress(zmq.Again):  # a full queue of bells will wake it anyway
-                self._bell.send(b"", zmq.DONTWAIT)
+    def _work(self, crew: _Crew) -> None:
+        self._step_aside()
+        courtesy = Courtesy() if crew is self._learning else nullcontext()
+        while (job := crew.jobs.get()) and not (self.closed and crew is self._opening):
+            outcome: Outcome[Any] = Outcome()
+            try:
+                with courtesy:
+                    outcome.value = job[0]()
+            except BaseException as error:
+                outcome.error = error
+            self._finished.append((crew, job[1], outcome))
+            del job, outcome  # or an idle thread would keep a closed loop in memory
+            self._ring()
+
+    def _ring(self) -> None:
+        with self._bell_lock:
+            try:
+                BareSocket.send(self._bell, b"", _NO_WAIT)
+            except zmq.Again:  # a full queue of bells will wake it anyway
+                return

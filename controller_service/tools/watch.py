@@ -11,6 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from controller_client import Connection, ServerTimeout
+from controller_service.service.courtesy import Courtesy
 from controller_service.service.logs import printable
 from controller_service.service.survey import Stats, Survey, survey, yield_processor
 
@@ -44,7 +45,8 @@ def follow(connection: Connection, endpoint: str, only: Collection[str], interva
                 found, heard, silent_s = survey(connection, only), time.monotonic(), None
             except ServerTimeout:
                 silent_s = time.monotonic() - heard
-            live.update(view(endpoint, found, silent_s, live.console.height, live.console.width), refresh=True)
+            with Courtesy():
+                live.update(view(endpoint, found, silent_s, live.console.height, live.console.width), refresh=True)
 
 
 def view(

@@ -35,6 +35,14 @@ def test_a_heavy_lock_step_loop_is_offloaded_and_gives_the_same_bits(endpoint, c
     assert (stats["scheduling"], stats["stale_steps"], stats["skipped_steps"]) == ("offloaded", 0, 0)
 
 
+def test_a_heavy_loop_that_came_first_moves_aside_before_it_can_delay_a_budget():
+    with launch() as own, Client(own.endpoint, "first", HEAVY) as first:
+        assert first.stats()["scheduling"] == "inline"
+        with Client(own.endpoint, "punctual", PLANT | {"budget_us": 200}):
+            assert first.stats()["scheduling"] == "offloaded"
+            assert (run(first.step, 10, HEAVY).u == in_process(10, HEAVY).u).all()
+
+
 def test_a_heavy_loop_with_a_budget_answers_without_waiting_and_still_learns(endpoint):
     with Client(endpoint, "hurried", HEAVY | {"budget_us": 200}) as client:
         assert "background" in client.warnings[-1]

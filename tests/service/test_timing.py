@@ -49,3 +49,11 @@ def test_a_recurring_spike_makes_a_loop_heavy_and_a_lone_one_does_not():
     for _ in range(512):
         recurring.observe(1000, allowance)
     assert not recurring.heavy
+
+
+def test_a_tighter_budget_makes_a_loop_heavy_before_it_has_overrun():
+    pace = Pace(Trial(peak_ns=400_000), allowance_ns([]))
+    pace.expect(allowance_ns([1000]))
+    assert not pace.heavy
+    pace.expect(allowance_ns([500]))
+    assert pace.heavy

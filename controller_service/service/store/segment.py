@@ -16,6 +16,7 @@ from contextlib import suppress
 from pathlib import Path
 from zlib import crc32
 
+from controller_service.service.courtesy import uninterrupted
 from controller_service.service.store.records import CRC, END_MARK
 
 _MAP_FIXED = 0x10  # on Linux, macOS and the BSDs
@@ -34,7 +35,8 @@ class Segment:
         self.lost = False  # if so, what was appended may not be in the file
         with path.open("x+b", buffering=0) as file:
             if hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
+                with uninterrupted():  # on tmpfs, a signal undoes it
+                    os.posix_fallocate(file.fileno(), 0, size)
             else:
                 while file.tell() < size:
                     file.write(bytes(size - file.tell()))

@@ -126,7 +126,7 @@ def _add_terms(experts: Experts, rows: Array, pull: Array, stiffness: float) -> 
 
 @kernel
 def refit(experts: Experts) -> bool:
-    """Solve for the experts whose turn it is, if any. Large plants fit less often, and so do long memories once full."""
+    """Solve for any experts whose turn it is. Large plants fit less often, and so do long memories once filled."""
     if experts.blocks < max(experts.due, 1):
         return False
     d = len(experts.system)

@@ -1,0 +1,54 @@
+import ctypes
+import os
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from controller_service.service.courtesy import Courtesy, uninterrupted
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's timers")
+
+
+def is_interrupted(sleep_us):
+    return ctypes.CDLL(None).usleep(sleep_us) != 0
+
+
+def test_only_its_own_thread_is_interrupted_and_only_meanwhile():
+    courtesy = Courtesy()
+    with ThreadPoolExecutor(1) as other:
+        for _ in range(2):
+            with courtesy:
+                assert is_interrupted(10_000_000)
+                with uninterrupted():
+                    assert not is_interrupted(5000)
+                assert not other.submit(is_interrupted, 5000).result()
+            assert not is_interrupted(5000)
+
+
+def test_compiled_code_that_reads_sees_no_error():
+    reader, writer = os.pipe()
+    received = ctypes.create_string_buffer(4)
+    threading.Timer(0.02, os.write, [writer, b"late"]).start()
+    with Courtesy():
+        assert ctypes.CDLL(None).read(reader, received, 4) == 4
+    assert received.raw == b"late"
+    os.close(reader)
+    os.close(writer)
+
+
+def test_timers_are_given_back_and_none_is_needed():
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_SIGPENDING)  # each timer counts against it
+    try:
+        resource.setrlimit(resource.RLIMIT_SIGPENDING, (200, limits[1]))
+        for _ in range(400):
+            Courtesy()
+        with Courtesy():
+            assert is_interrupted(10_000_000)
+        resource.setrlimit(resource.RLIMIT_SIGPENDING, (0, limits[1]))
+        with Courtesy():
+            assert not is_interrupted(5000)
+    finally:
+        resource.setrlimit(resource.RLIMIT_SIGPENDING, limits)
