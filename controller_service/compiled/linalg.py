@@ -12,6 +12,7 @@ from controller_service.compiled.lanes import WIDTH, load, load_whole, splat, st
 
 # Decaying sums are cut to zero here, so that neither they nor their squares become slow denormals.
 NEGLIGIBLE = 1e-140
+_STRIP = 576  # columns of a Hankel view, and of two other rows, that stay in the fastest cache
 _SHORT = 3  # such rows are quicker one number at a time
 
 
@@ -122,9 +123,14 @@ def matmul(C: Array, keep: float, A: Array, B: Array, scale: float) -> None:
         for j in range(0, whole, WIDTH):
             s0 = s1 = s2 = s3 = splat(0.0)
             if i2 == i1:
-                for k in range(len(B)):
-                    part = load_whole(B[k], j)
+                if len(B) % 2:
+                    part = load_whole(B[0], j)
+                    s0, s1 = splat(a0[0]) * part, splat(a1[0]) * part
+                for k in range(len(B) % 2, len(B), 2):  # still four sums, since each waits on its own last addition
+                    part, following = load_whole(B[k], j), load_whole(B[k + 1], j)
                     s0, s1 = s0 + splat(a0[k]) * part, s1 + splat(a1[k]) * part
+                    s2, s3 = s2 + splat(a0[k + 1]) * following, s3 + splat(a1[k + 1]) * following
+                s0, s1 = s0 + s2, s1 + s3
                 s2 = s3 = s1
             else:
                 for k in range(len(B)):
@@ -153,18 +159,27 @@ def matmul(C: Array, keep: float, A: Array, B: Array, scale: float) -> None:
 @typed_kernel("void(f8[:, :], f8[:, :], f8[:, :])")
 def dot_rows(C: Array, A: Array, B: Array) -> None:
     """C = AB'. Two rows of A meet two of B at a time, which takes fewer loads than a `matvec` for each row of B."""
+    for first in range(0, max(B.shape[1], 1), _STRIP):
+        _add_dot_rows(C, first > 0, A[:, first : first + _STRIP], B[:, first : first + _STRIP])
+
+
+@typed_kernel("void(f8[:, :], b1, f8[:, :], f8[:, :])")
+def _add_dot_rows(C: Array, keep: bool, A: Array, B: Array) -> None:
     whole = B.shape[1] & -WIDTH
-    for i in range(0, len(C), 2):
-        i1 = min(i + 1, len(C) - 1)
-        for j in range(0, len(B), 2):
-            j1 = min(j + 1, len(B) - 1)
+    for j in range(0, len(B), 2):
+        j1 = min(j + 1, len(B) - 1)
+        for i in range(0, len(C), 2):
+            i1 = min(i + 1, len(C) - 1)
             a0, a1, b0, b1 = A[i], A[i1], B[j], B[j1]
             p0, p1, q0, q1 = load(a0, whole), load(a1, whole), load(b0, whole), load(b1, whole)
             s00, s01, s10, s11 = p0 * q0, p0 * q1, p1 * q0, p1 * q1
             for k in range(0, whole, WIDTH):
                 p0, p1, q0, q1 = load_whole(a0, k), load_whole(a1, k), load_whole(b0, k), load_whole(b1, k)
                 s00, s01, s10, s11 = s00 + p0 * q0, s01 + p0 * q1, s10 + p1 * q0, s11 + p1 * q1
-            C[i, j], C[i, j1], C[i1, j], C[i1, j1] = totals(s00, s01, s10, s11)
+            t00, t01, t10, t11 = totals(s00, s01, s10, s11)
+            if keep:
+                t00, t01, t10, t11 = t00 + C[i, j], t01 + C[i, j1], t10 + C[i1, j], t11 + C[i1, j1]
+            C[i, j], C[i, j1], C[i1, j], C[i1, j1] = t00, t01, t10, t11
 
 
 @typed_kernel("f8(f8[:, :], f8[:])")

@@ -40,7 +40,7 @@ def test_products_match_numpy_and_write_nothing_past_their_ends(sizes):
     np.testing.assert_allclose(room, expected, atol=1e-12)
 
 
-@pytest.mark.parametrize("sizes", [(1, 1, 1), (2, 8, 2), (3, 7, 5), (4, 16, 3), (5, 21, 4)], ids=str)
+@pytest.mark.parametrize("sizes", [(1, 1, 1), (2, 8, 2), (3, 7, 5), (4, 16, 3), (5, 21, 4), (3, 1201, 3)], ids=str)
 def test_row_products_match_numpy(sizes):
     (rows, inner, columns), draw = sizes, np.random.default_rng(0).normal
     A, B, room = draw(size=(rows, inner)), draw(size=(columns, inner)), np.zeros(rows * columns + 8)

@@ -116,11 +116,12 @@ def locate(surrogate: Surrogate, M: Array, point: Array) -> None:
     if len(surrogate.S):
         for a in range(m):
             matvec(y, 1.0, surrogate.past_S[a, :, surrogate.head * n :], M[a], 1.0)
+        act(features, M, point[n:])
     else:
         dot_rows(surrogate.action_rows, surrogate.hankel[features.head :], M)
         matvec(y, 1.0, surrogate.impulse, surrogate.actions[m:], 1.0)
+        copy(point[n:], surrogate.actions)
     copy(point[:n], y)
-    act(features, M, point[n:])
     matvec(point[n:], 1.0, plant.K, y, -1.0)
 
 
