@@ -18,16 +18,16 @@ from controller_service.tools.profile.workload import Workload
 
 
 class Fleet:
-    """Plants of 4×2, each with a socket. In a round all send and then all receive, and only that is timed."""
+    """Plants of 4×2, each with a socket. In a round all send and then all receive, which is the exchange."""
 
     def __init__(self, sockets, workload):
         self._sockets, self._workload = sockets, workload
         self._x, self._t = np.zeros((len(sockets), 4)), 0
-        self._seconds = []
+        self._exchanges, self._rounds = [], []
 
     def run(self, steps):
         design, gusts, loops = self._workload.design, self._workload.gusts, len(self._sockets)
-        rounds, spent = max(1, steps // loops), 0.0
+        rounds, spent, started = max(1, steps // loops), 0.0, time.perf_counter()
         for t in range(self._t, self._t + rounds):
             states = enumerate(self._x.tolist())
             frames = [msgpack.packb({"type": "step", "loop": f"rig-{k}", "t": t, "x": x}) for k, x in states]
@@ -41,10 +41,15 @@ class Fleet:
             u = -self._x @ design.K.T if echoed else np.array([reply["u"] for reply in replies])
             self._x = self._x @ design.A.T + u @ design.B.T + gusts.take(t + 37 * np.arange(loops), 0, mode="wrap")
         self._t += rounds
-        self._seconds.append(spent / rounds)
+        self._exchanges.append(spent / rounds)
+        self._rounds.append((time.perf_counter() - started) / rounds)
+
+    def exchange_us(self):
+        return 1e6 * float(np.median(self._exchanges))
 
     def round_us(self):
-        return 1e6 * float(np.median(self._seconds))
+        """With the plants' own work, and any learning that the server does meanwhile."""
+        return 1e6 * float(np.median(self._rounds))
 
 
 @contextmanager
@@ -68,8 +73,9 @@ def many_loops(effort):
     ):
         for side in effort.turns([served, echoed], 20):
             side.run(4800)
-    rates = (100e6 / side.round_us() for side in (served, echoed))
-    yield Result("100 loops of 4×2 over the echo, tcp", *rates, "steps/s", at_least=0.5)
+    for timed, microseconds in (("whole rounds", Fleet.round_us), ("the exchanges alone", Fleet.exchange_us)):
+        rates = (100e6 / microseconds(side) for side in (served, echoed))
+        yield Result(f"100 loops of 4×2 over the echo, tcp, {timed}", *rates, "steps/s", at_least=0.5)
 
 
 def long_run(effort):
@@ -117,7 +123,7 @@ def scaling(effort):
             sides.append((stack.enter_context(fleet(target, loops)), server))
         for plants, _ in effort.turns(sides, 20):
             plants.run(3200)
-        yield Result("10× loops (200 over 20), a step of each", *(f.round_us() for f, _ in sides), "µs", at_most=12)
+        yield Result("10× loops (200 over 20), a step of each", *(f.exchange_us() for f, _ in sides), "µs", at_most=12)
         yield Result("10× loops, resident memory", *(_resident_mb(server) for _, server in sides), "MB", at_most=10)
 
 
