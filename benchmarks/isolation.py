@@ -74,9 +74,10 @@ def neighbour(effort):
     with own_server("tcp") as (target, _), beside(_disturb, target.endpoint, wanted, working, opens) as process:
         _wait_for(lambda: opens.value == 0, process.is_alive)
         with target.fresh_loop(workload) as loop:
-            quiet, busy = _compare(Rig(loop.link, workload, RATE_HZ), [nullcontext, disturbed], effort, 5, 2, BUDGET_US)
+            quiet, busy = _compare(Rig(loop.link, workload, RATE_HZ), [nullcontext, disturbed], effort, 9, 2, BUDGET_US)
         _wait_for(lambda: opens.value > 0, process.is_alive)
     remark = f"{opens.value} opens; misses {busy.misses}, and {quiet.misses} alone, of {busy.latency.count:,}"
+    remark += f"; in the median turn {busy.typical_p99():,.0f} µs"
     measure = "beside a neighbour's opens, learning and statistics: p99 over the budget"
     yield Result(measure, busy.latency.summary()["p99"], BUDGET_US, "µs", at_most=1, remark=remark)
 

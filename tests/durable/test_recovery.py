@@ -1,5 +1,6 @@
 import struct
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from controller_service.service.store.recovery import recover
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs
 from fuzz.plants import CONFIGS, PAPER, PLANT, streamed_cost
-from tests.durable.bench import Bench, answer, as_if_killed, assert_goes_on_alike, restarted, settle
+from tests.durable.bench import Bench, answer, as_if_killed, assert_goes_on_alike, disk_at_rest, restarted, settle
 
 AUTO = CONFIGS["auto"]
 
@@ -249,3 +250,20 @@ def test_one_server_a_folder(store, state, tmp_path):
             Store(path)
     store.close()
     Store(state).close()
+
+
+@pytest.mark.skipif(not Path("/proc/self/smaps").exists(), reason="needs Linux's account of mapped pages")
+def test_flushed_pages_leave_resident_memory_and_stay_in_the_journal(store, tmp_path):
+    def resident_kb():
+        mapping = Path("/proc/self/smaps").read_text().partition(str(bench.journal._segment.path))[2]
+        return int(mapping.partition("Rss:")[2].split()[0])
+
+    bench = Bench(store, AUTO)
+    with disk_at_rest(store):
+        bench.step(900)
+        before = resident_kb()
+        bench.journal.maintain()
+        assert resident_kb() <= before - bench.journal._segment.offset // 2048
+    bench.step(10)
+    with restarted(as_if_killed(store, tmp_path / "copy")) as (_, journals):
+        assert_goes_on_alike(bench, journals["rig"].loop)

@@ -211,6 +211,7 @@ class Journal:
                 if position.segment != self._flushed.segment:
                     flush_to_disk(self._files.folder)
                 self._flushed = position
+                segment.shed_pages()
             except OSError:
                 segment.lost = segment is self._segment  # the next append moves on, and reports it
         self._make_spare()

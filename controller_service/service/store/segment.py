@@ -62,6 +62,11 @@ class Segment:
                 self._map[self.touched] = 0
             self.touched += mmap.PAGESIZE
 
+    def shed_pages(self) -> None:
+        """Take the full pages out of the process's resident memory. They stay in the file."""
+        with suppress(OSError):  # under --lock-memory
+            self._map.madvise(mmap.MADV_DONTNEED, 0, self.offset - self.offset % mmap.PAGESIZE)
+
     def unmap(self) -> None:
         self._map.close()
 
