@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 
 from benchmarks.problems import auto_config
-from benchmarks.results import Result, Turns
+from benchmarks.results import Effort, Result, Turns
 from controller_service.tools.profile.latency import Tally
 from controller_service.tools.profile.rig import Rig
 from controller_service.tools.profile.target import echo_link, own_echo, own_server
@@ -12,6 +12,7 @@ from controller_service.tools.profile.workload import Workload
 RATE_HZ = 1000
 PERIOD_US = 1e6 / RATE_HZ
 TURN_S = 0.25
+ROUNDS_A_START = 8  # a process tends to keep the cores that it first got, and that moves its median by a tenth
 
 
 def over_echo(effort):
@@ -49,10 +50,12 @@ def _echo(transport):
 
 def _take_turns(effort, rounds, *links):
     workload = Workload.of(auto_config(12, 4))
-    with ExitStack() as stack:
-        sides = [(Rig(link(stack, workload), workload, RATE_HZ), Turns(PERIOD_US)) for link in links]
-        for rig, _ in sides:
-            rig.run(TURN_S, Tally(PERIOD_US))  # warm up
-        for rig, tally in effort.turns(sides, rounds):
-            rig.run(TURN_S, tally.next_turn())
-    return [tally.latency.summary() | {"typical": tally.typical_p99()} for _, tally in sides]
+    tallies = [Turns(PERIOD_US) for _ in links]
+    for _ in range(effort.of(rounds // ROUNDS_A_START)):
+        with ExitStack() as stack:
+            rigs = [Rig(link(stack, workload), workload, RATE_HZ) for link in links]
+            for rig in rigs:
+                rig.run(TURN_S, Tally(PERIOD_US))  # warm up
+            for rig, tally in Effort(1).turns(zip(rigs, tallies, strict=True), ROUNDS_A_START):
+                rig.run(TURN_S, tally.next_turn())
+    return [tally.latency.summary() | {"typical": tally.typical_p99()} for tally in tallies]
