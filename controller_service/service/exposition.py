@@ -18,7 +18,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
-from controller_service.service.courtesy import Courtesy
+from controller_service.service.courtesy import Courtesy, install_handler
 from controller_service.service.survey import Stats, Survey, survey, yield_processor
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -163,6 +163,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 def _serve(listener: socket.socket, endpoint: str) -> None:
+    install_handler()
     yield_processor()
     http = ThreadingHTTPServer(("", 0), partial(_Handler, _Page(endpoint)), bind_and_activate=False)
     http.socket.close()

@@ -15,7 +15,7 @@ from controller_service.errors import InputError
 
 _MCL_CURRENT_AND_FUTURE = 3
 _WORKER_NICENESS = 10
-_WORKER_SLICE_NS = 20_000_000
+_WORKER_SLICE_NS = 3_000_000  # above the default; a yield may forfeit it, so no longer
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # the system call's number; older C libraries have no wrapper
 
 

@@ -17,7 +17,7 @@ from typing import Any, Generic, TypeVar
 import zmq
 from zmq.backend import Socket as BareSocket
 
-from controller_service.service.courtesy import Courtesy
+from controller_service.service.courtesy import Courtesy, install_handler
 
 T = TypeVar("T")
 
@@ -59,6 +59,7 @@ class Workers:
         self._bell.connect(endpoint)
         self._bell_lock = threading.Lock()
         self._step_aside = step_aside
+        install_handler()
         self._learning, self._opening = _Crew("learning", _LEARNING_THREADS), _Crew("opening", _OPENING_THREADS)
         self._finished: deque[tuple[_Crew, Callable[[Outcome[Any]], None], Outcome[Any]]] = deque()
 

@@ -1,5 +1,6 @@
 import ctypes
 import os
+import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -52,3 +53,22 @@ def test_timers_are_given_back_and_none_is_needed():
             assert not is_interrupted(5000)
     finally:
         resource.setrlimit(resource.RLIMIT_SIGPENDING, limits)
+
+
+def test_a_busy_program_on_the_same_cpu_does_not_starve_the_work():
+    """Yielding to it every time, the work would never end."""
+    script = """
+import os, subprocess, time
+from controller_service.service.courtesy import Courtesy
+from controller_service.service.realtime import RealTime
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+courtesy, busy = Courtesy(), subprocess.Popen(["timeout", "30", "sh", "-c", "while :; do :; done"])
+RealTime(None, None, False, False).step_aside()
+until = time.thread_time() + 0.2
+with courtesy:
+    while time.thread_time() < until:
+        pass
+print(busy.poll())
+busy.terminate()
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "None\n"
