@@ -62,6 +62,8 @@ class Host(Directory[ScheduledLoop]):
     def stop(self) -> None:
         self._designers.close()
         self.schedule.workers.close()
+        for named in self.loops.values():
+            named.settle()  # before its last checkpoint
 
     def add(self, named: ScheduledLoop) -> None:
         super().add(named)

@@ -46,7 +46,7 @@ class Trial(NamedTuple):
             found.append(
                 f"budget_us: learning takes up to {self.peak_ns / 1000:.0f} us a step, so it may run in the background"
                 f" and thin out (status `stale`); to learn from every step, raise budget_us to"
-                f" {self.peak_ns / 400:.0f} or use a smaller learner"
+                f" {self.peak_ns / 250:.0f} or use a smaller learner"
             )
         return found
 

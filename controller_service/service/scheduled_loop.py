@@ -161,7 +161,7 @@ class ScheduledLoop(NamedLoop):
         held = self._schedule.backlog.held
         if self.name in held:
             return
-        if self not in held:
+        if self not in held and not self._is_unsettled:  # a replay takes the prepare to precede any checkpoint
             self._checkpoint_if_due()
         idle = now - self._last_arrival
         if idle <= watchdog_ns:

@@ -5,7 +5,7 @@ answered at once if that is quick, and otherwise waits for its loop or is given 
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
 from time import perf_counter_ns as clock
@@ -118,6 +118,8 @@ class Server:
             self._host.replies_dropped += 1
 
     def _refuse(self, request: _Request, error: BaseException) -> None:
+        if self._workers.closed:  # the stop itself cut the work short; the client will ask the next server
+            return
         reply = self._host.refuse(error, request.head)
         self._reply(request.route, encode(reply))
         name = request.head.get("loop")
@@ -143,8 +145,10 @@ class Server:
             if named is not None:
                 named.settle()
             if name in self._held or (named in self._held and kind not in _BESIDE_LEARNING):
-                size = len(request.frame) + sum(map(len, request.route)) + _PARKED_OVERHEAD
-                self._backlog.park(name if name in self._held else named, partial(self._serve, request), size)
+                self._park(name if name in self._held else named, request)
+                return
+            if kind in ("open", "close") and _comparing(name) in self._held and request.fingerprint is None:
+                self._park(_comparing(name), request)  # or the `open` that it overtook would bring the loop back
                 return
             if kind == "open":
                 self._open(request, name, named)
@@ -158,6 +162,10 @@ class Server:
             self._refuse(request, error)
         else:
             self._finish(request, named, reply)
+
+    def _park(self, key: Hashable, request: _Request) -> None:
+        size = len(request.frame) + sum(map(len, request.route)) + _PARKED_OVERHEAD
+        self._backlog.park(key, partial(self._serve, request), size)
 
     def _is_slow(self, kind: str, named: ScheduledLoop) -> bool:
         return self._host.schedule.is_shared and (kind in _SLOW or (kind == "step" and named.responds_slowly))
@@ -198,11 +206,13 @@ class Server:
                 self._refuse(request, error)
             else:
                 request.fingerprint = outcome.result().fingerprint
-                self._serve(request)  # from the start, since the loop may have been closed meanwhile
+                self._serve(request)  # from the start, since a worker may have the loop by now
+            self._backlog.release(_comparing(name))
 
         if live is None:
             self._host.open(name, None if parsed and parsed.config is None else request.frame, opened)
         elif parsed is None and request.fingerprint is None:
+            self._backlog.hold(_comparing(name))  # not the name itself, so that the loop's steps go on
             self._host.fingerprint_aside(name, request.frame, compared)
         else:
             asked = self._host.fingerprint_of(parsed) if parsed else request.fingerprint
@@ -211,6 +221,11 @@ class Server:
                 self._answer_aside(request, live, lambda: encode(live.opened(resumed=True)))
             else:
                 opened(encode(live.opened(resumed=True)))
+
+
+def _comparing(name: str) -> Hashable:
+    """The backlog's key while the config of an `open` is compared with the live loop's."""
+    return name, "comparing"
 
 
 def _answer(request: _Request, named: ScheduledLoop) -> bytes:

@@ -66,6 +66,8 @@ def test_a_bad_state_raises_and_the_run_goes_on(connect, x, deadline_us):
         {"deadline_us": -1},
         {"fallback": "zero"},
         {"max_misses": 0},
+        {"max_misses": "5"},
+        {"deadline_us": "5"},
         {"server_key": "server.key"},
         {"server_key": __file__, "client_key": __file__},
         {"oracle": print},

@@ -219,3 +219,24 @@ def test_a_mistake_in_config_stops_the_start(tmp_path):
     result = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert (result.returncode, result.stdout) == (1, "")
     assert result.stderr.startswith("error: plant: cannot be stabilised")
+
+
+def large_open(name):
+    plant = {"A": (0.5 * np.eye(50)).tolist(), "B": np.eye(50, 10).tolist()}
+    return {"type": "open", "version": 1, "loop": name, "config": {"plant": plant, "learner": {"kind": "none"}}}
+
+
+def test_a_repeated_open_does_not_bring_a_closed_loop_back():
+    with launch() as own, Wire(own.endpoint) as wire:
+        for request in [large_open("rig")] * 3 + [{"type": "close", "loop": "rig"}]:
+            wire.send(request)
+        assert [wire.receive()["type"] for _ in range(4)] == ["opened"] * 3 + ["closed"]
+        assert not wire.ask(type="list")["loops"]
+
+
+def test_an_open_that_a_stop_cuts_short_is_left_for_the_next_server():
+    with launch() as own, Wire(own.endpoint) as wire:
+        wire.send(large_open("rig"))
+        wire.ask(type="ping")
+        assert own.stop() == 0
+        assert "ended early" not in own.log_text()

@@ -4,6 +4,7 @@ import math
 import secrets
 import warnings
 from collections.abc import Callable, Mapping
+from numbers import Real
 from time import perf_counter as clock
 from types import TracebackType
 from typing import Any, Literal, Self
@@ -48,11 +49,11 @@ class Client:
         server_key: KeyFile = None,
         client_key: KeyFile = None,
     ) -> None:
-        if deadline_us is not None and not 0 < deadline_us < math.inf:
+        if deadline_us is not None and not 0 < _number(deadline_us) < math.inf:
             raise ServiceError(f"deadline_us: {deadline_us!r} is not a time; give microseconds above 0, or None")
         if fallback not in _FALLBACKS:
             raise ServiceError(f"fallback: there is no {fallback!r}; choose from {', '.join(_FALLBACKS)}")
-        if max_misses is not None and not max_misses >= 1:
+        if max_misses is not None and not _number(max_misses) >= 1:
             raise ServiceError(f"max_misses: {max_misses!r} is not a count; give 1 or more, or None")
         self.loop = loop
         self.status = "ok"
@@ -235,3 +236,8 @@ def _whole(t: Any) -> int:
     except (TypeError, ValueError, OverflowError):
         pass
     raise ServiceError(f"t: {t!r} is not a whole number; give the count of steps, not the time")
+
+
+def _number(value: object) -> float:
+    """NaN for anything else, which fails every comparison."""
+    return float(value) if isinstance(value, Real) else math.nan

@@ -50,7 +50,7 @@ def stage_rows(run: Figures) -> Rows:
 
 def sweep_rows(study: Figures) -> Rows:
     keys = ("p50", "p99", "p99.9", "max", "jitter")
-    return [["plant", "Hz", *keys, "misses", "in a row", "prepare", "echo p50", "echo p99", "held"]] + [
+    return [["plant", "Hz", *keys, "misses", "in a row", "mean prepare", "echo p50", "echo p99", "held"]] + [
         [
             f"{run['n_x']}x{run['n_u']}",
             f"{run['rate_hz']:g}",
@@ -71,7 +71,7 @@ def conclusions(study: Figures) -> list[str]:
         size, budgets = f"{verdict['n_x']}x{verdict['n_u']}", verdict["budget_us"]
         if budgets:
             lines.append(
-                f"{size} holds {verdict['rate_hz']:g} Hz here, with a budget of {budgets['p99']} us for 99% of steps, "
+                f"{size} holds {verdict['rate_hz']:g} Hz here, and needs {budgets['p99']} us for 99% of steps, "
                 f"{budgets['p99.9']} us for 99.9% and {budgets['max']} us for all."
             )
         failed = [run for run in study["runs"] if name_of(run).startswith(f"{size} ") and not run["held"]]
@@ -86,10 +86,10 @@ def _advice(run: Figures) -> str:
     period_us = 1e6 / run["rate_hz"]
     if not run["budget_us"] and run["stages_us"]["prepare"]["p99"] > period_us:
         return "learning takes longer than the period; with --budget-us, replies do not wait for it"
-    if not run["echo"]["held"]:
-        return "nor does the bare echo, so the limit is the machine and the transport; try a quiet core, or UDP"
     if run["latency_us"]["p99"] <= period_us:
         return f"it keeps the rate but not the budget, since p99 is {run['latency_us']['p99']:.0f} us"
+    if not run["echo"]["held"]:
+        return "nor does the bare echo, so the limit is the machine and the transport; try a quiet core, or UDP"
     return "the echo does, so look at the stages; a smaller plant or the UDP lane may fit"
 
 
