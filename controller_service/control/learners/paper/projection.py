@@ -6,7 +6,6 @@ triangle's columns orthogonal, which leaves each a singular vector times its val
 """
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from controller_service.compiled.state import Integers, Matrix, Stack, State, Ve
 
 _TINY_RADIUS = 1e-100  # such a block is set to zero, before its radius can underflow
 _MAX_SWEEPS = 30
+_ORTHOGONAL = 1e-29  # a squared cosine of about rounding's size
 
 
 class Projection(State):
@@ -28,7 +28,7 @@ class Projection(State):
         "square",
         "rows",
         "columns",
-        "pairs",
+        "turning",
         "angles",
         "shrink",
         "block",
@@ -42,7 +42,7 @@ class Projection(State):
     n: int
     rows: Stack
     columns: Stack
-    pairs: Integers
+    turning: Integers  # the first column of each pair that a round rotates
     angles: Stack
     shrink: Stack  # the matrix that clips a block
     square: Matrix  # one lane of that
@@ -60,7 +60,7 @@ class Projection(State):
             n=n,
             rows=aligned_zeros(short, long, WIDTH),
             columns=aligned_zeros(short, short, WIDTH),
-            pairs=np.fromiter(_tournament(short), np.int64),
+            turning=np.zeros(short // 2, np.int64),
             angles=aligned_zeros(short // 2, 2, WIDTH),
             shrink=aligned_zeros(short, short, WIDTH),
             square=np.zeros((short, short)),
@@ -70,16 +70,6 @@ class Projection(State):
             scales=np.zeros((1, WIDTH)),
             limits=np.ones((1, WIDTH)),
         )
-
-
-def _tournament(size: int) -> Iterator[int]:
-    """Every pair of columns once, in rounds of size // 2 pairs."""
-    circle = size - 1 + size % 2
-    for centre in range(circle):
-        if circle < size:
-            yield from (centre, circle)
-        for reach in range(1, circle // 2 + 1):
-            yield from sorted([(centre - reach) % circle, (centre + reach) % circle])
 
 
 @kernel
@@ -105,7 +95,7 @@ def project(projection: Projection, M: Array) -> None:
                 projection.scales[0, lane] = 0.0
             _gather(projection, M, waiting)
             _triangulate(projection.rows, projection.columns)
-            _orthogonalise(projection.columns, projection.pairs, projection.angles)
+            _orthogonalise(projection.columns, projection.turning, projection.angles)
             _make_shrink(projection)
             for lane in range(waiting):
                 _clip(projection, M, lane)
@@ -179,36 +169,44 @@ def _inner(p: Array, q: Array) -> Any:
 
 
 @kernel
-def _orthogonalise(columns: Array, pairs: Integers, angles: Array) -> None:
-    """The pairs of a round share no column. Each stage is done for all of them, so that none waits on a square root."""
+def _orthogonalise(columns: Array, turning: Integers, angles: Array) -> None:
+    """A round takes the pairs whose indices have one sum. That converges as quickly as going row by row, and as they
+    share no column, each stage can be done for all of them, so that none waits on a square root.
+    """
     one, tiny, size = splat(1.0), splat(1e-100), len(columns)
     for _ in range(_MAX_SWEEPS):
-        skew = splat(0.0)
-        for first in range(0, len(pairs), 2 * len(angles)):
-            for k in range(len(angles)):
-                p, q = columns[pairs[first + 2 * k]], columns[pairs[first + 2 * k + 1]]
+        skew, turned = 0.0, splat(0.0)
+        for both in range(1, 2 * size - 2):
+            count = 0
+            for i in range(max(0, both - size + 1), (both + 1) // 2):
+                p, q = columns[i], columns[both - i]
                 pp = qq = pq = splat(0.0)
                 for j in range(size):
                     a, b = get(p, j), get(q, j)
                     pp, qq, pq = pp + a * a, qq + b * b, pq + a * b
                 # Columns shorter than rounding error point anywhere, and count as orthogonal.
-                skew = skew + pq * pq / ((pp + splat(1e-36)) * (qq + splat(1e-36)))
-                put(angles[k], 0, splat(0.5) * (qq - pp))
-                put(angles[k], 1, pq)
-            for k in range(len(angles)):
+                squared_cosines = total(pq * pq / ((pp + splat(1e-36)) * (qq + splat(1e-36))))
+                put(angles[count], 0, splat(0.5) * (qq - pp))
+                put(angles[count], 1, pq)
+                turning[count] = i
+                skew += squared_cosines
+                count += squared_cosines > _ORTHOGONAL
+            for k in range(count):
                 gap, pq = get(angles[k], 0), get(angles[k], 1)
                 side = gap + copysign(sqrt(gap * gap + pq * pq) + tiny, gap)
                 scale = copysign(one / sqrt(side * side + pq * pq), gap)
                 put(angles[k], 0, side * scale)
                 put(angles[k], 1, pq * scale)
-            for k in range(len(angles)):
-                p, q = columns[pairs[first + 2 * k]], columns[pairs[first + 2 * k + 1]]
+            for k in range(count):
+                p, q = columns[turning[k]], columns[both - turning[k]]
                 cosine, sine = get(angles[k], 0), get(angles[k], 1)
+                turned = turned + sine * sine
                 for j in range(size):
                     a, b = get(p, j), get(q, j)
                     put(p, j, cosine * a - sine * b)
                     put(q, j, sine * a + cosine * b)
-        if total(skew) < 1e-14 or size == 2:  # convergence is quadratic, so the sweep just made has finished the job
+        # A sweep leaves about the skew that it found times the angles that it turned, which close values make large.
+        if (skew < 1e-14 and skew * total(turned) < 1e-24) or size == 2:
             break
 
 
