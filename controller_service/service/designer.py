@@ -14,7 +14,6 @@ from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
 import msgpack
-from threadpoolctl import threadpool_limits
 
 from controller_service.control.config import LoopConfig, parse_config
 from controller_service.control.design import Design, design
@@ -162,7 +161,7 @@ def _unpack_plan(packed: bytes) -> Plan:
 def work_for_parent() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
-    with threadpool_limits(1), suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, BrokenPipeError):
         while True:
             order = Order(*msgpack.unpackb(_read(sys.stdin.buffer)))
             with Courtesy():

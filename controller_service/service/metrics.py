@@ -45,7 +45,6 @@ class Exporter:
             stdout=subprocess.DEVNULL,
             pass_fds=[descriptor],
             process_group=0,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         self._listener.close()
 

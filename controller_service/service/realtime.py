@@ -11,12 +11,21 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from controller_service.errors import InputError
 
 _MCL_CURRENT_AND_FUTURE = 3
 _WORKER_NICENESS = 10
 _WORKER_SLICE_NS = 3_000_000  # above the default; a yield may forfeit it, so no longer
 _SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # the system call's number; older C libraries have no wrapper
+_BLAS_THREAD_SETTINGS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 
 class RealTime:
@@ -62,6 +71,12 @@ class RealTime:
             except OSError as error:
                 mend = f"raise `ulimit -r` (LimitRTPRIO={self._priority} under systemd), or grant CAP_SYS_NICE"
                 raise InputError(f"--priority {self._priority} is not permitted ({error.strerror}); {mend}") from None
+
+
+def keep_blas_to_one_thread() -> None:
+    """For good, in this process and those that it starts. BLAS threads spin, and do not give way to a reply."""
+    threadpool_limits(1)  # reaches only the libraries loaded so far, and SciPy brings its own at the first design
+    os.environ.update(dict.fromkeys(_BLAS_THREAD_SETTINGS, "1"))
 
 
 def _take_long_slices(niceness: int) -> None:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import zmq
-from threadpoolctl import threadpool_limits
 
 from controller_service.control.loop import warm_kernels
 from controller_service.protocol import limits
@@ -17,7 +16,7 @@ from controller_service.service.access import Access
 from controller_service.service.host import Host, plan_default
 from controller_service.service.logs import log_event
 from controller_service.service.metrics import Exporter
-from controller_service.service.realtime import RealTime
+from controller_service.service.realtime import RealTime, keep_blas_to_one_thread
 from controller_service.service.scheduled_loop import Schedule
 from controller_service.service.store import Store
 from controller_service.service.timing import Timings
@@ -54,8 +53,8 @@ class Settings:
 def serve(config: dict[str, Any] | None, settings: Settings, ready: Callable[[list[str]], None]) -> None:
     """`ready` is given the addresses once requests can be answered."""
     real_time = RealTime(settings.cpus, settings.priority, settings.lock_memory, settings.busy_poll)
+    keep_blas_to_one_thread()
     with ExitStack() as stack:
-        stack.enter_context(threadpool_limits(1))
         store = None
         if settings.state_dir is not None:
             store = stack.enter_context(closing(Store(settings.state_dir, settings.state_limit_mb)))
