@@ -4,6 +4,7 @@ SciPy and the checking of a large config hold Python's global lock, so on a thre
 process does the same work beside them. Only msgpack passes between the two.
 """
 
+import logging
 import os
 import struct
 import subprocess
@@ -24,6 +25,7 @@ from controller_service.protocol.named_loop import fingerprint
 from controller_service.protocol.refusals import Refusal, error_reply
 from controller_service.protocol.requests import Open, parse_request
 from controller_service.service.courtesy import Courtesy
+from controller_service.service.logs import log_event
 from controller_service.service.pace import Trial, run_trial
 
 _LENGTH = struct.Struct("<Q")
@@ -78,6 +80,7 @@ class Designers:
             answer = _read(child.stdout)
         except (OSError, EOFError):
             self._end(child)
+            self._report_death(child)
             cause = "the process that designs loops ended early, perhaps for lack of memory"
             raise Refusal("internal", f"{cause}; see the server's log, and try again") from None
         with self._lock:
@@ -110,6 +113,7 @@ class Designers:
                 if child.poll() is None:
                     return child
                 self._children.discard(child)
+                self._report_death(child)
         # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it. Not in a session of
         # its own: Linux shares the processor evenly between those, whatever their niceness.
         command = [sys.executable, "-P", "-m", f"{__package__}.designer_main"]
@@ -119,6 +123,11 @@ class Designers:
             if self._closed:
                 child.kill()
         return child
+
+    def _report_death(self, child: "subprocess.Popen[bytes]") -> None:
+        if not self._closed:
+            message = f"the process that designs loops ended (exit status {child.returncode}); a new one takes over"
+            log_event("helper_died", message, logging.ERROR, helper="designer")
 
     def _end(self, child: "subprocess.Popen[bytes]") -> None:
         child.kill()

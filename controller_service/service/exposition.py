@@ -164,6 +164,7 @@ class _Handler(BaseHTTPRequestHandler):
 
 def _serve(listener: socket.socket, endpoint: str) -> None:
     install_handler()
+    print("serving", flush=True)  # the server waits for this, so it comes before the low priority
     yield_processor()
     http = ThreadingHTTPServer(("", 0), partial(_Handler, _Page(endpoint)), bind_and_activate=False)
     http.socket.close()

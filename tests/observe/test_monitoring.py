@@ -115,6 +115,39 @@ def test_a_server_that_does_not_answer_is_reported_down():
         assert get(exporter.url).splitlines()[-1] == "controller_up 0.0"
 
 
+def children(server, named):
+    lists = Path(f"/proc/{server.process.pid}/task").glob("*/children")
+    found = [int(pid) for each in lists for pid in each.read_text().split()]
+    return [pid for pid in found if named in Path(f"/proc/{pid}/cmdline").read_text()]
+
+
+def test_helpers_that_die_are_reported_and_replaced():
+    def open_aside(name):  # a budgeted neighbour sends the design to the child process
+        Client(server.endpoint, name, PLANT | {"budget_us": 1e4}, timeout=120).close()
+
+    def deaths():
+        events = map(json.loads, server.log_text().splitlines())
+        return sorted(event["helper"] for event in events if event["event"] == "helper_died")
+
+    with launch("--metrics", 0, "--log-format", "json") as server:
+        open_aside("first")
+        open_aside("second")
+        (exporter,), (designer,) = children(server, "exposition"), children(server, "designer")
+        for pid in (exporter, designer):
+            os.kill(pid, signal.SIGKILL)
+        eventually(lambda: deaths() == ["metrics"])
+        open_aside("third")
+        assert "controller_loops 3" in scrape(server.endpoints[-1])
+        eventually(lambda: deaths() == ["designer", "metrics"] and "helper_restarted" in server.log_text())
+
+
+def test_a_server_whose_exporter_cannot_start_says_why_and_is_never_ready(tmp_path, monkeypatch):
+    (tmp_path / "prometheus_client.py").write_text("raise ImportError('a broken install')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    with pytest.raises(InputError, match=r"--metrics: .*a broken install"), launch("--metrics", 0):
+        pass
+
+
 def test_an_address_that_cannot_be_used_is_refused():
     with socket.create_server(("127.0.0.1", 0)) as taken:
         for spec in ("yes", "70000", "127.0.0.1:", str(taken.getsockname()[1])):
