@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from controller_service.errors import InputError
 
 if TYPE_CHECKING:
-    from controller_service.control.controller import Controller
+    from controller_service.controller import Controller
 
 __version__ = "0.1.0"
 __all__ = ["Controller", "InputError", "__version__"]
@@ -14,7 +14,7 @@ __all__ = ["Controller", "InputError", "__version__"]
 def __getattr__(name: str) -> object:
     # Imported on first use, so that `--help` does not wait for numba and SciPy.
     if name == "Controller":
-        from controller_service.control.controller import Controller
+        from controller_service.controller import Controller
 
         return Controller
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -5,8 +5,10 @@ from functools import cache
 import msgpack
 import numpy as np
 
-from controller_service.control import snapshots
-from controller_service.protocol.dispatch import Dispatcher
+from controller_service.formats import state as states
+from controller_service.service.live_loop import LiveLoop
+from controller_service.service.pace import Trial
+from fuzz.direct import Direct
 from fuzz.engine import run_guided
 from fuzz.plants import CONFIGS, PAPER, PLANT, streamed_cost
 
@@ -25,21 +27,22 @@ def ask(server, **message):
 @cache
 def start():
     """A server whose loops have taken three steps, with each loop and its state."""
-    server = Dispatcher()
+    server = Direct()
     for name, config in LOOPS.items():
         assert ask(server, type="open", version=1, loop=name, config=config)["type"] == "opened"
         for t in range(3):
             assert ask(server, type="step", loop=name, t=t, x=X)["type"] == "control"
-    return server, {name: (named, named.loop.snapshot()) for name, named in server.loops.items()}
+    saved_states(server)
+    return server, {name: (live, states.take_snapshot(live.loop)) for name, live in server.loops.items()}
 
 
 def reset():
     server, saved = start()
-    for name in list(server.loops):
-        server.remove(name)
-    for named, snapshot in saved.values():
-        named.loop.restore(snapshot)
-        server.add(type(named)(named.name, named.loop, named.fingerprint))
+    for live in list(server.loops.values()):
+        server.directory.remove(live)
+    for live, snapshot in saved.values():
+        states.restore(live.loop, snapshot)
+        server.directory.add(LiveLoop(live.name, live.loop, live.fingerprint, Trial(), None))
     return server
 
 
@@ -71,22 +74,24 @@ def seeds():
     return [msgpack.packb(message) for message in messages]
 
 
-def states(server):
-    return {name: snapshots.pack(named.loop.snapshot()) for name, named in server.loops.items()}
+def saved_states(server):
+    while server.scheduler.unsettled:
+        server.scheduler.settle_some()
+    return {name: states.pack(states.take_snapshot(live.loop)) for name, live in server.loops.items()}
 
 
 def check(data):
     server = reset()
-    before = states(server)
+    before = saved_states(server)
     reply = msgpack.unpackb(server.handle(data))
     if reply["type"] == "error":
         assert reply["code"] != "internal"
         assert reply["message"]
-        assert states(server) == before, "a refused request changed a loop"
-    for name, named in list(server.loops.items()):  # whatever was accepted, control must go on
+        assert saved_states(server) == before, "a refused request changed a loop"
+    for name, live in list(server.loops.items()):  # whatever was accepted, control must go on
         for _ in range(2):
-            answer = ask(server, type="step", loop=name, t=named.loop.t, x=[1.0] * named.loop.n_x)
-            assert answer["type"] == "control" or named.loop.t > 2**53, answer
+            answer = ask(server, type="step", loop=name, t=live.loop.t, x=[1.0] * live.loop.n_x)
+            assert answer["type"] == "control" or live.loop.t > 2**53, answer
             assert np.isfinite(answer.get("u", 0)).all(), answer
     return reply["type"]
 

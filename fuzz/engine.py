@@ -35,7 +35,7 @@ def run_guided(seeds, check):
 
     for name, module in list(sys.modules.items()):
         if name.startswith(
-            ("controller_service.protocol", "controller_service.service.store", "controller_service.tools.flight")
+            ("controller_service.protocol", "controller_service.service.journal", "controller_service.tools.flight")
         ):
             for value in list(vars(module).values()):
                 for function in vars(value).values() if isinstance(value, type) else [value]:

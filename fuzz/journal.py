@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from controller_service.errors import InputError
-from controller_service.service.store import layout, records
-from controller_service.service.store.checkpoints import first_readable
-from controller_service.service.store.recovery import recover
+from controller_service.formats import records
+from controller_service.service.journal import layout
+from controller_service.service.journal.checkpoints import first_readable
+from controller_service.service.journal.recovery import recover
 from controller_service.tools.flight.recording import read_recording
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs

@@ -1,4 +1,4 @@
-"""Writes `schemas/` and `frames/` from the code. Run `python proto/generate.py` after changing a message."""
+"""Writes `schemas/` and `frames/` from the code. Run `python -m proto.generate` after changing a message."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,9 @@ from pathlib import Path
 import msgpack
 
 from controller_service.control.config import LoopConfig
-from controller_service.protocol.dispatch import Dispatcher
 from controller_service.protocol.replies import REPLIES
 from controller_service.protocol.requests import REQUESTS
+from fuzz.direct import Direct
 
 # No learning, and only binary fractions, so that the replies have the same bits on every machine.
 CONFIG = {
@@ -38,7 +38,7 @@ def generate() -> dict[str, bytes]:
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     files = {f"schemas/{name}.json": _json(dialect | model.model_json_schema()) for name, model in models.items()}
 
-    server, index = Dispatcher(), []
+    server, index = Direct(), []
     for number, request in enumerate(CONVERSATION, 1):
         frames = {"request": msgpack.packb(request)}
         frames["reply"] = server.handle(frames["request"])
@@ -48,6 +48,7 @@ def generate() -> dict[str, bytes]:
             name = f"{number:02}-{message['type']}.msgpack"
             files[f"frames/{name}"] = frame
             index[-1][role] = {"file": name, "message": message}
+    server.close()
     return files | {"frames/index.json": _json(index)}
 
 

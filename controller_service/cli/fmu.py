@@ -161,7 +161,7 @@ def _control(args: argparse.Namespace, simulator: "Simulator", loop: "Design", d
 
 
 def _lqr_cost(simulator: "Simulator", loop: "Design", disturbances: "Array") -> float | None:
-    from controller_service.control.controller import Controller
+    from controller_service.controller import Controller
     from controller_service.tools.fmu.cosimulation import Run, cosimulate
     from controller_service.tools.progress import progress
 

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from controller_service.service.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, write_key_pair
+    from controller_service.service.transports.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, write_key_pair
 
     stem = args.name.removesuffix(SECRET_SUFFIX).removesuffix(PUBLIC_SUFFIX)
     if not stem or stem.endswith("/") or Path(stem).is_dir():

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 
 
 def complain(message: str) -> None:

@@ -89,6 +89,8 @@ def _row(verdict: "Verdict") -> tuple[str, ...]:
         findings.append(f"the first at step {verdict.first_difference}")
     elif verdict.steps:
         findings.append("identical")
+    if verdict.other_release is not None:
+        findings.append(f"another release, {verdict.other_release}, wrote {verdict.other_release_steps} of the steps")
     if verdict.damage:
         findings.append("the journal is damaged")
     steps = f"{verdict.steps} ({verdict.first_step} to {verdict.last_step})" if verdict.steps else "0"

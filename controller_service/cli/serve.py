@@ -4,14 +4,13 @@ One server holds many named loops. A client that opens a loop without a config g
 """
 
 import argparse
-import dataclasses
 import re
 from pathlib import Path
 
 from controller_service.cli.options import add_config, load_optional_config, positive_count, positive_number
 from controller_service.protocol import limits
 from controller_service.service.launch import LISTENING, READY
-from controller_service.service.logs import FORMATS, LEVELS, writing_logs
+from controller_service.service.monitoring.logs import FORMATS, LEVELS, writing_logs
 
 EXAMPLES = """
 controller-service serve
@@ -59,13 +58,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from controller_service.service.serving import Settings, serve
+    from controller_service.service.serving import serve
 
     config = load_optional_config(args)
     args.bind = args.bind or [DEFAULT_ENDPOINT]
-    settings = Settings(**{field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)})
     with writing_logs(args.log_format, args.log_level):
-        serve(config, settings, _announce)
+        serve(config, args, _announce)
 
 
 def _announce(addresses: list[str]) -> None:

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> None:
     from rich.console import Console
 
     from controller_client import Connection
-    from controller_service.service.survey import survey
+    from controller_service.service.monitoring.survey import survey
     from controller_service.tools import watch
 
     if not SHORTEST_INTERVAL_S <= args.interval <= LONGEST_INTERVAL_S:

@@ -58,7 +58,7 @@ class State(int):
     _numba_type_: ClassVar[Any]
     _defaults: ClassVar[dict[str, float]]
     _size: ClassVar[int]
-    _unsaved: ClassVar[tuple[str, ...]] = ()  # scratch space, views, and states that another owns
+    _caches: ClassVar[str] = ""  # not saved: scratch space, views, and states that another owns
 
     def __init_subclass__(cls) -> None:
         layout: dict[str, _Field] = {}
@@ -109,7 +109,7 @@ class State(int):
         """Each field that a snapshot holds, by dotted name, as a view that can be read or written."""
         for name, (offset, numba_type) in _LAYOUTS[self._numba_type_.name].items():
             value = getattr(self, name)
-            if name in self._unsaved:
+            if name in self._caches.split():
                 continue
             if isinstance(value, State):
                 yield from value.saved_fields(f"{prefix}.{name}")

@@ -45,7 +45,7 @@ class LoopConfig(Model):
         return self
 
     def plain(self) -> dict[str, Any]:
-        """Plain values, without the defaults, so that equal configs give equal dicts in every release."""
+        """Plain values, without the defaults."""
         return self.model_dump(exclude_defaults=True)
 
 

@@ -1,17 +1,15 @@
 """All that is slow to work out from a config before its loop runs: the discrete plant, K, and the learner's plan."""
 
 import contextlib
-import hashlib
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import msgpack
 import numpy as np
 
 from controller_service.compiled.arrays import Array
-from controller_service.control.config import LoopConfig, parse_config
+from controller_service.control.config import LoopConfig
 from controller_service.control.costs import parse_cost
 from controller_service.control.costs.form import Cost
 from controller_service.control.costs.set_point import aim
@@ -19,10 +17,8 @@ from controller_service.control.features import feature_count
 from controller_service.control.learners.interface import Plan
 from controller_service.control.plant import Plant
 from controller_service.control.stability import certify, is_stable, lqr, spectral_radius, unreachable_mode
-from controller_service.control.validation import as_rows
 from controller_service.errors import InputError
 
-_VERSION = 1
 _LEAST_HISTORY = 3  # the policy in force, the one before it, and the one being staged
 _BACKLOG = 2048  # samples that may wait for a learner that is behind
 
@@ -95,42 +91,6 @@ class Design:
         width = n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
         return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8) + 680 * m)
-
-    @cached_property
-    def fingerprint(self) -> bytes:
-        return hashlib.sha256(msgpack.packb(self.config.plain())).digest()
-
-    def plain(self) -> dict[str, Any]:
-        """Values that msgpack can hold, with matrices as bytes."""
-        plan = {field.name: getattr(self.plan, field.name) for field in fields(Plan)}
-        parts = {"config": self.config.plain(), "A": self.A, "B": self.B, "K": self.K, "plan": plan}
-        return {"version": _VERSION, "warnings": list(self.warnings), **_encoded(parts)}
-
-    @classmethod
-    def from_plain(cls, raw: dict[str, Any]) -> "Design":
-        if raw.get("version") != _VERSION:
-            raise InputError(f"the design has version {raw.get('version')!r}; open it with a newer controller-service")
-        plan, (A, B, K) = Plan(**_decoded(raw["plan"])), (_decoded(raw[name]) for name in "ABK")
-        return cls(parse_config(_decoded(raw["config"])), A, B, K, plan, tuple(raw["warnings"]))
-
-
-def _encoded(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return {"shape": list(value.shape), "float64": value.astype("<f8").tobytes()}
-    if isinstance(value, list) and value and isinstance(value[0], list):
-        return _encoded(np.array(value)) | {"rows": True}
-    if isinstance(value, dict):
-        return {name: _encoded(item) for name, item in value.items()}
-    return value
-
-
-def _decoded(value: Any) -> Any:
-    if isinstance(value, dict) and "float64" in value:
-        array = np.frombuffer(value["float64"], "<f8").reshape(value["shape"]).astype(np.float64)
-        return as_rows(array) if "rows" in value else array
-    if isinstance(value, dict):
-        return {name: _decoded(item) for name, item in value.items()}
-    return value
 
 
 def design(config: LoopConfig) -> Design:

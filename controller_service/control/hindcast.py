@@ -6,26 +6,26 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.costs.form import Cost
-from controller_service.control.policy import Policy
+from controller_service.control.step import Step
 
 
-def recent_past(policy: Policy, cost: Cost | None, count: int | None) -> dict[str, Any]:
+def recent_past(step: Step, cost: Cost | None, count: int | None) -> dict[str, Any]:
     """About the latest answered step t: the noise buffer up to w_{t-1}, and at most `count` policies up to M_t."""
-    features, steps = policy.features, policy.steps
-    n, H, m = features.n, features.lags, len(policy.u)
+    features, steps = step.law.features, step.count
+    n, H, m = features.n, features.lags, len(step.u)
     noise = features.newest_first()[1:]  # the newest slot waits for w_t
     most = H + 2 if count is None else min(count, H + 2)
-    policies = policy.history.at_steps(steps - min(most, steps), steps - 1)
+    policies = step.law.history.at_steps(steps - min(most, steps), steps - 1)
     # The constant's column becomes a last block, in which it is the first column.
     blocks = -(-policies.shape[2] // n)
     padded = np.pad(policies, ((0, 0), (0, 0), (0, blocks * n - policies.shape[2])))
     F = f = None
     if cost is not None and steps:
         rows = np.arange(steps - H - 2, steps) % (H + 2)
-        F = _surrogate_cost(policy, cost, policy.actions[rows], noise)
-        for M in policy.history.at_steps(steps - 1, steps - 1):
+        F = _surrogate_cost(step, cost, step.actions[rows], noise)
+        for M in step.law.history.at_steps(steps - 1, steps - 1):
             lagged = [M[:, : H * n] @ noise[age : age + H].ravel() for age in range(H + 1, -1, -1)]
-            f = _surrogate_cost(policy, cost, lagged + policy.slow_features[rows] @ M[:, H * n :].T, noise)
+            f = _surrogate_cost(step, cost, lagged + step.slow_features[rows] @ M[:, H * n :].T, noise)
     return {
         "noise": noise[: max(steps - 1, 0)][::-1].copy(),
         "policies": padded.reshape(len(policies), m, blocks, n).transpose(0, 2, 1, 3).copy(),
@@ -34,9 +34,9 @@ def recent_past(policy: Policy, cost: Cost | None, count: int | None) -> dict[st
     }
 
 
-def _surrogate_cost(policy: Policy, cost: Cost, actions: Array, noise: Array) -> float:
+def _surrogate_cost(step: Step, cost: Cost, actions: Array, noise: Array) -> float:
     """c_t where `actions`, from step t - 1 - H on, would have taken the plant from rest."""
-    plant, y = policy.plant, np.zeros(len(policy.state))
+    plant, y = step.plant, np.zeros(len(step.estimator.state))
     for action, w in zip(actions[:-1], noise[: len(actions) - 1][::-1], strict=True):
         y = plant.A_K @ y + plant.B @ action
         y[: plant.n] += w

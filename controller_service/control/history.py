@@ -11,7 +11,7 @@ from controller_service.compiled.state import Integers, Stack, State
 class History(State):
     """A ring with an entry for each change of policy. One slot is spare: the learner stages the next policy there."""
 
-    _unsaved = ("policies", "since", "fallback")
+    _caches = "policies since fallback"
 
     policies: Stack
     since: Integers  # how many steps had been answered when each took effect

@@ -44,7 +44,7 @@ def checked(training: Training, raw: Any) -> tuple[Array, Array]:
         steps = z[None] - z[:, None]
         shortfall = values[:, None] + (gradients[:, None] * steps).sum(axis=2) - values
         sizes = abs(values[:, None]) + abs(values) + (abs(gradients[:, None]) * abs(steps)).sum(axis=2)
-        if (shortfall > 1e-3 * sizes + 1e-6 * abs(training.ledger.recent_cost) + 1e-12).any():
+        if (shortfall > 1e-3 * sizes + 1e-6 * abs(training.baseline.recent_cost) + 1e-12).any():
             raise InputError(
                 "evaluations: no convex cost has these values and gradients, as one value lies below another point's "
                 "tangent; check the gradient's sign and scale, and that the cost is convex"

@@ -157,14 +157,6 @@ class Plant(state.State):
 
 
 @kernel
-def limit(plant: Plant, u: Array, previous: Array) -> None:
-    """Bring the absolute input u within the limits. Where the two kinds conflict, the range wins over the rate."""
-    for i in range(len(u)):
-        reachable = min(max(u[i], previous[i] - plant.du_max[i]), previous[i] + plant.du_max[i])
-        u[i] = min(max(reachable, plant.u_min[i]), plant.u_max[i])
-
-
-@kernel
 def propagate(following: Array, A: Array, x: Array, B: Array, u: Array) -> None:
     """following = Ax + Bu."""
     matvec(following, 0.0, A, x, 1.0)

@@ -10,35 +10,35 @@ from controller_service.compiled.jit import entry, kernel
 from controller_service.compiled.linalg import blend, copy
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.form import Cost, evaluate
-from controller_service.control.guard import Guard, watch
 from controller_service.control.history import History, stage
 from controller_service.control.learners.interface import BEHIND, FROZEN, IN_TIME, Learner, Plan, observe, update
-from controller_service.control.ledger import Ledger, book, follow
-from controller_service.control.mismatch import Mismatch, examine
 from controller_service.control.plant import Plant
-from controller_service.control.policy import Policy, adopt, advance
 from controller_service.control.samples import Samples
+from controller_service.control.step import Step, adopt, advance
+from controller_service.control.supervisor.baseline import Baseline, accumulate, simulate
+from controller_service.control.supervisor.guard import Guard, watch
+from controller_service.control.supervisor.mismatch import Mismatch, examine
 
-LEDGER_POINTS = 2
+BASELINE_POINTS = 2
 WHOLE_STEP = -1
 _CATCH_UP = 128  # late samples whose costs are still evaluated; that may be the very thing that is slow
 COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients come from
 
 
 class Training(State):
-    _unsaved = ("policy", "plant", "samples", "history", "reporting")
+    _caches = "step plant samples history reporting"
 
-    policy: Policy
+    step: Step
     plant: Plant
     samples: Samples
     history: History
-    ledger: Ledger
+    baseline: Baseline
     mismatch: Mismatch
     guard: Guard
     guarded: int
-    reporting: int = 1  # whether anyone will read the ledger and the doubts about the model
+    reporting: int = 1  # whether anyone will read the baseline and the evidence against the model
     offset: Vector  # the one that the sample's input was made with
-    probes: Matrix  # the learner's points, as deviations from the set-point
+    queries: Matrix  # the learner's points, as deviations from the set-point
     points: Matrix
     values: Vector
     gradients: Matrix
@@ -52,20 +52,20 @@ class Training(State):
     skipped: int = 0
 
     @classmethod
-    def of(cls, policy: Policy, plan: Plan) -> "Training":
-        plant, count = policy.plant, LEDGER_POINTS + plan.probes
+    def of(cls, step: Step, plan: Plan) -> "Training":
+        plant, count = step.plant, BASELINE_POINTS + plan.queries
         width = plant.n + len(plant.K)
         return cls(
-            policy=policy,
+            step=step,
             plant=plant,
-            samples=policy.samples,
-            history=policy.history,
-            ledger=Ledger.blank(plant),
+            samples=step.samples,
+            history=step.law.history,
+            baseline=Baseline.at_rest(plant),
             mismatch=Mismatch.fresh(plant),
             guard=Guard.over(plan.numbers.get("P", np.zeros((0, 0))), plant.n),
-            guarded=int(plan.wary),
-            offset=policy.offset.copy(),
-            probes=np.zeros((plan.probes, width)),
+            guarded=int(plan.robust),
+            offset=step.offset.copy(),
+            queries=np.zeros((plan.queries, width)),
             points=np.zeros((count, width)),
             values=np.zeros(count),
             gradients=np.zeros((count, width)),
@@ -83,10 +83,10 @@ def train(
     """
     written, is_whole = training.samples.written, stop == WHOLE_STEP
     if is_whole:
-        stop = advance(training.policy, is_whole)
+        stop = advance(training.step, is_whole)
     _train(training, learner, cost, stop, in_time_from, ahead, last)
     if is_whole:
-        adopt(training.policy, stop)
+        adopt(training.step, stop)
     return written
 
 
@@ -99,29 +99,29 @@ def _train(
         row, is_too_old = training.done % len(samples.w), training.done < in_time_from - _CATCH_UP
         if not training.observed:
             if training.reporting:
-                follow(training.ledger, training.plant, samples.state[row], samples.u[row], training.offset, points)
+                simulate(training.baseline, training.plant, samples.state[row], samples.u[row], training.offset, points)
             pace = FROZEN if training.frozen or is_too_old else BEHIND if training.done < in_time_from else IN_TIME
-            training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.probes)
+            training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.queries)
             training.observed = 1
-        count = len(points) if training.wanted else LEDGER_POINTS
-        for k in range(LEDGER_POINTS, len(points)):
+        count = len(points) if training.wanted else BASELINE_POINTS
+        for k in range(BASELINE_POINTS, len(points)):
             copy(points[k], cost.set_point)
-            blend(points[k], 1.0, training.probes[k - LEDGER_POINTS], 1.0)
+            blend(points[k], 1.0, training.queries[k - BASELINE_POINTS], 1.0)
         if training.done == stop:
             break
         known = training.source != MISSING and not is_too_old
         if known and training.source == COMPUTED:
-            first = 0 if training.reporting else LEDGER_POINTS
+            first = 0 if training.reporting else BASELINE_POINTS
             evaluate(cost, points[first:count], training.values[first:], training.gradients[first:])
         real, alone = training.values[0], training.values[1]
-        booked = known and book(training.ledger, real, alone)
+        counted = known and accumulate(training.baseline, real, alone)
         w, after_gap = samples.w[row], samples.after_gap[row]
         if training.reporting:
             examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], after_gap)
         if training.guarded and not training.frozen:
-            watch(guard, training.mismatch, w, real if booked else 0.0, alone if booked else 0.0)
+            watch(guard, training.mismatch, w, real if counted else 0.0, alone if counted else 0.0)
         if training.wanted:
-            update(learner, training.probes, training.gradients[LEDGER_POINTS:], cost, known)
+            update(learner, training.queries, training.gradients[BASELINE_POINTS:], cost, known)
         training.skipped += not (training.wanted and known)
         copy(training.offset, cost.offset)
         training.done += 1

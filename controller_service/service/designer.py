@@ -20,13 +20,14 @@ from controller_service.control.config import LoopConfig, parse_config
 from controller_service.control.design import Design, design
 from controller_service.control.loop import warm_kernels
 from controller_service.errors import InputError
+from controller_service.formats.config import fingerprint
+from controller_service.formats.design import read_design, stored_design
 from controller_service.protocol.codec import Frame, decode_peeked, encode
-from controller_service.protocol.named_loop import fingerprint
 from controller_service.protocol.refusals import Refusal, error_reply
 from controller_service.protocol.requests import Open, parse_request
-from controller_service.service.courtesy import Courtesy
-from controller_service.service.logs import log_event
+from controller_service.service.monitoring.logs import log_event
 from controller_service.service.pace import Trial, run_trial
+from controller_service.service.system.yielding import Yielding
 
 _LENGTH = struct.Struct("<Q")
 _IDLE_S = 60.0  # a child is kept this long for the next `open`, since it takes a second or two to start
@@ -85,7 +86,7 @@ class Designers:
             raise Refusal("internal", f"{cause}; see the server's log, and try again") from None
         with self._lock:
             self._idle.append((child, time.monotonic()))
-        with Courtesy():
+        with Yielding():
             return _unpack_plan(answer)
 
     def has_stale(self) -> bool:
@@ -156,14 +157,14 @@ def _answer(frame: bytes, order: Order) -> dict[str, Any]:
         plan = plan_frame(frame, order)
     except (InputError, MemoryError) as error:
         return error_reply(error)
-    return {"fingerprint": plan.fingerprint, "design": plan.design and plan.design.plain(), "trial": plan.trial}
+    return {"fingerprint": plan.fingerprint, "design": plan.design and stored_design(plan.design), "trial": plan.trial}
 
 
 def _unpack_plan(packed: bytes) -> Plan:
     answer = msgpack.unpackb(packed, list_hook=lambda row: row)  # Python, so the server's thread gets a turn after each
     if "code" in answer:
         raise Refusal(answer["code"], answer["message"])
-    designed = answer["design"] and Design.from_plain(answer["design"])
+    designed = answer["design"] and read_design(answer["design"])
     return Plan(answer["fingerprint"], designed, answer["trial"] and Trial(*answer["trial"]))
 
 
@@ -173,6 +174,6 @@ def work_for_parent() -> None:
     with suppress(EOFError, BrokenPipeError):
         while True:
             order = Order(*msgpack.unpackb(_read(sys.stdin.buffer)))
-            with Courtesy():
+            with Yielding():
                 _write(answers, encode(_answer(_read(sys.stdin.buffer), order)))
     os._exit(0)  # the server has gone, and flushing to it would fail again

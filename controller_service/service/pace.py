@@ -14,10 +14,8 @@ _LOCK_STEP_ALLOWANCE_NS = 1_000_000
 _TRANSPORT_US = 100  # about the least that a ZeroMQ round trip takes
 _TRIAL_STEPS = 64
 _TRIAL_NS = 200_000_000
-_STRIKES = 3
-_CALM_STEPS = 512
-_BATCH_NS = 5_000_000
-_LARGEST_BATCH = 256
+_STRIKES, _CALM_STEPS = 3, 512  # one overrun may be a page fault; a fit recurs within a few hundred steps
+_BATCH_NS, _LARGEST_BATCH = 5_000_000, 256  # how stale a deferred loop's policy may get
 
 
 def allowance_ns(budgets_us: Iterable[float | None]) -> float:
@@ -73,14 +71,15 @@ def run_trial(design: Design) -> Trial:
 class Pace:
     """Starts from a trial and follows what is observed. A few overruns make a loop heavy, and a long calm light."""
 
-    def __init__(self, trial: Trial, allowance: float) -> None:
+    def __init__(self, trial: Trial, learns_in_respond: bool = False) -> None:
+        self.learns_in_respond = learns_in_respond  # since the cost comes only with the next step
+        self.waits = True  # whether a reply waits for learning
         self.heavy = False
         self.suspect = False  # its steps are to be timed, which a light loop is spared
         self.period_ns = 0.0
-        self._strikes = self._calm = 0
+        self.since_last_ns = self.respond_ns = self._strikes = self._calm = 0
         self._sample_ns = float(trial.mean_ns)
         self._trial_peak_ns = trial.peak_ns
-        self.expect(allowance)
 
     def expect(self, allowance: float) -> None:
         """Go by the trial, where waiting for overruns would cost another loop its budget."""
@@ -88,11 +87,12 @@ class Pace:
             self.heavy = self.suspect = True
             self._calm = 0
 
-    def note_period(self, since_last_ns: int) -> None:
+    def note_period(self) -> None:
         """A running mean, in which a pause counts for little."""
-        self.period_ns += (min(since_last_ns, 2 * self.period_ns + _LOCK_STEP_ALLOWANCE_NS) - self.period_ns) / 8
+        self.period_ns += (min(self.since_last_ns, 2 * self.period_ns + _LOCK_STEP_ALLOWANCE_NS) - self.period_ns) / 8
 
     def observe(self, work_ns: int, allowance: float, samples: int = 1) -> None:
+        self.respond_ns = 0
         self._sample_ns += (work_ns / samples - self._sample_ns) / 8
         if work_ns > allowance:
             self._calm = 0

@@ -1,11 +1,9 @@
 """Threads for whatever is too slow for the one that answers.
 
-A worker that has finished sends an empty message to the server's socket, so that thread waits on nothing else. The
-hand-over runs as little Python as it can, since a reply waits for any that a worker runs. With `concurrent.futures` it
-took several times as long.
+The hand-over runs as little Python as it can, since a reply waits for any that a worker runs. With
+`concurrent.futures` it took several times as long.
 """
 
-import secrets
 import threading
 from collections import deque
 from collections.abc import Callable
@@ -14,16 +12,12 @@ from dataclasses import dataclass, field
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
-import zmq
-from zmq.backend import Socket as BareSocket
-
-from controller_service.service.courtesy import Courtesy, install_handler
+from controller_service.service.system.yielding import Yielding, install_handler
 
 T = TypeVar("T")
 
 _OPENING_THREADS = 3
 _LEARNING_THREADS = 32  # one long update must not queue the others behind it
-_NO_WAIT = int(zmq.DONTWAIT)
 
 
 class Outcome(Generic[T]):
@@ -50,15 +44,10 @@ class _Crew:
 
 
 class Workers:
-    def __init__(self, router: "zmq.Socket[bytes]", step_aside: Callable[[], None]) -> None:
-        self.identity = b"w" + secrets.token_bytes(15)
+    def __init__(self, ring: Callable[[], None], step_aside: Callable[[], None]) -> None:
+        """A worker calls `step_aside` when it starts, and `ring` whenever there is something to `collect`."""
         self.closed = False
-        router.bind(endpoint := f"inproc://workers-{self.identity.hex()}")
-        self._bell = router.context.socket(zmq.DEALER)
-        self._bell.routing_id = self.identity
-        self._bell.connect(endpoint)
-        self._bell_lock = threading.Lock()
-        self._step_aside = step_aside
+        self._ring, self._step_aside = ring, step_aside
         install_handler()
         self._learning, self._opening = _Crew("learning", _LEARNING_THREADS), _Crew("opening", _OPENING_THREADS)
         self._finished: deque[tuple[_Crew, Callable[[Outcome[Any]], None], Outcome[Any]]] = deque()
@@ -66,7 +55,7 @@ class Workers:
     def start(self, work: Callable[[], T], then: Callable[[Outcome[T]], None], *, opening: bool = False) -> None:
         """Run `work` on a worker. `then` gets its outcome later, from `collect`.
 
-        Work for an opening may wait for long, so it has to bring its own `Courtesy` where it computes.
+        Work for an opening may wait for long, so it has to bring its own `Yielding` where it computes.
         """
         if self.closed:
             return
@@ -93,25 +82,17 @@ class Workers:
             for thread in crew.threads:
                 thread.join()
         self.collect()
-        self._bell.close(linger=0)
 
     def _work(self, crew: _Crew) -> None:
         self._step_aside()
-        courtesy = Courtesy() if crew is self._learning else nullcontext()
+        yielding = Yielding() if crew is self._learning else nullcontext()
         while (job := crew.jobs.get()) and not (self.closed and crew is self._opening):
             outcome: Outcome[Any] = Outcome()
             try:
-                with courtesy:
+                with yielding:
                     outcome.value = job[0]()
             except BaseException as error:
                 outcome.error = error
             self._finished.append((crew, job[1], outcome))
             del job, outcome  # or an idle thread would keep a closed loop in memory
             self._ring()
-
-    def _ring(self) -> None:
-        with self._bell_lock:
-            try:
-                BareSocket.send(self._bell, b"", _NO_WAIT)
-            except zmq.Again:  # a full queue of bells will wake it anyway
-                return

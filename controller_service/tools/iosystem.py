@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from controller_client import Client
-from controller_service.control.controller import Controller
+from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.extras import require_extra
 from controller_service.tools.runner import Array

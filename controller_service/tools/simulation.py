@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from controller_client import Client, ServiceError
-from controller_service.control.controller import Controller
 from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design
 from controller_service.control.loop import warm_kernels
+from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array, Plant, Trajectory, run_closed_loop

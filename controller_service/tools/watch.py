@@ -11,9 +11,9 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from controller_client import Connection, ServerTimeout
-from controller_service.service.courtesy import Courtesy
-from controller_service.service.logs import printable
-from controller_service.service.survey import Stats, Survey, survey, yield_processor
+from controller_service.service.monitoring.logs import printable
+from controller_service.service.monitoring.survey import Stats, Survey, survey, yield_processor
+from controller_service.service.system.yielding import Yielding
 
 PIPE_WIDTH = 400
 
@@ -45,7 +45,7 @@ def follow(connection: Connection, endpoint: str, only: Collection[str], interva
                 found, heard, silent_s = survey(connection, only), time.monotonic(), None
             except ServerTimeout:
                 silent_s = time.monotonic() - heard
-            with Courtesy():
+            with Yielding():
                 live.update(view(endpoint, found, silent_s, live.console.height, live.console.width), refresh=True)
 
 

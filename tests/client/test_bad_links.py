@@ -11,7 +11,7 @@ import zmq
 
 from controller_client import Client, DeadlineMissed, ServerTimeout
 from controller_service.control.loop import warm_kernels
-from controller_service.protocol.dispatch import Dispatcher
+from fuzz.direct import Direct
 from tests.servers import PLANT
 from tests.service.plants import in_process, run, waves
 
@@ -23,7 +23,7 @@ DEADLINE_US = 500_000  # long enough for any reply that is meant to come
 def link(faults):
     """`faults` maps a step, or another request's type, to what befalls its first attempt."""
     warm_kernels()
-    router, server, seen, done = zmq.Context.instance().socket(zmq.ROUTER), Dispatcher(), [], threading.Event()
+    router, server, seen, done = zmq.Context.instance().socket(zmq.ROUTER), Direct(), [], threading.Event()
     router.bind("tcp://127.0.0.1:*")
 
     def serve():
@@ -37,7 +37,7 @@ def link(faults):
             if fault == "lose request":
                 continue
             if fault == "forget loop":
-                server.remove(message["loop"])
+                server.directory.remove(server.loops[message["loop"]])
             reply = [*route, server.handle(frame)]
             if fault == "delay reply":
                 late.append(reply)
@@ -54,6 +54,7 @@ def link(faults):
         done.set()
         thread.join()
         router.close(linger=0)
+        server.close()
 
 
 def test_lost_and_late_messages_change_no_input():

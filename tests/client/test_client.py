@@ -9,8 +9,8 @@ import pytest
 
 from controller_client import Client, ServerTimeout, ServiceError
 from controller_service import Controller
-from controller_service.service.keys import write_key_pair
 from controller_service.service.launch import launch
+from controller_service.service.transports.keys import write_key_pair
 from tests.servers import PLANT, server  # noqa: F401
 from tests.service.plants import in_process, run
 

@@ -6,6 +6,7 @@ from controller_service import Controller
 from controller_service.control.config import parse_config
 from controller_service.control.design import design
 from controller_service.control.rollout import roll_out
+from controller_service.formats.state import unpack
 from tests.control.worlds import CART, NONE, A, B, costs, drive, gusts, lqr, over_k_alone, random_plant, waves
 
 
@@ -76,7 +77,7 @@ def test_a_long_silence_costs_nothing(before):
 def test_silence_leaves_no_denormal_in_the_state():
     controller = Controller(CART)
     drive(CART, np.vstack([waves(2000), np.zeros((60_000, 2))]), controller.step)
-    for name, values in controller._loop.snapshot().items():
+    for name, values in unpack(controller.save_state()).items():
         assert not ((abs(values) > 0) & (abs(values) < 2.3e-308)).any(), name
 
 

@@ -8,8 +8,9 @@ from scipy.signal import cont2discrete
 from controller_client.plain import plain_config
 from controller_service import Controller, InputError
 from controller_service.control.config import parse_config
-from controller_service.control.design import Design, design
+from controller_service.control.design import design
 from controller_service.control.stability import certify
+from controller_service.formats.design import read_design, stored_design
 from controller_service.tools.runner import Plant, run_closed_loop
 from tests.control.worlds import CART, NONE, A, B, lqr, random_plant, with_plant
 
@@ -87,7 +88,7 @@ def test_a_bad_state_changes_nothing(x):
 
 def test_a_design_comes_back_from_plain_values():
     made = designed(with_plant(u_max=2, input_delay=1))
-    assert Design.from_plain(made.plain()).plain() == made.plain()
+    assert stored_design(read_design(stored_design(made))) == stored_design(made)
 
 
 def test_published_plants_run_with_defaults_at_lqrs_cost_under_white_noise(shared_data):

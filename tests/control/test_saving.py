@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from controller_service import Controller, InputError
-from controller_service.control import snapshots
+from controller_service.formats import state as snapshots
 from tests.control.worlds import CART, NONE, PAPER, drive, gusts, over_k_alone, waves, with_plant
 
 pytestmark = pytest.mark.parametrize("config", [CART, CART | PAPER], ids=["auto", "paper"])

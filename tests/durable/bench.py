@@ -7,7 +7,8 @@ from contextlib import closing, contextmanager
 from controller_service.control.config import parse_config
 from controller_service.control.design import design
 from controller_service.control.loop import Loop
-from controller_service.service.store import Store
+from controller_service.formats.policy import read_policy
+from controller_service.service.journal import Store
 from fuzz.plants import Rig
 
 
@@ -46,7 +47,8 @@ class Bench:
         return recorded
 
     def call(self, method, *arguments):
-        getattr(self.loop, method)(*arguments)
+        given = [read_policy(self.loop.design, *arguments)] if method == "load_policy" else arguments
+        getattr(self.loop, method)(*given)
         self.journal.call(method, *arguments)
 
     def lose(self, count):

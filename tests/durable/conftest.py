@@ -2,7 +2,7 @@ from contextlib import closing
 
 import pytest
 
-from controller_service.service.store import Store
+from controller_service.service.journal import Store
 
 
 @pytest.fixture

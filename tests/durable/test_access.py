@@ -10,9 +10,9 @@ import zmq.auth
 from controller_client import Client
 from controller_service.cli.main import main
 from controller_service.errors import InputError
-from controller_service.service.access import Access
-from controller_service.service.keys import read_public_key, read_secret_key, write_key_pair
 from controller_service.service.launch import launch
+from controller_service.service.transports.access import Access
+from controller_service.service.transports.keys import read_public_key, read_secret_key, write_key_pair
 from tests.servers import PATIENCE_MS, PLANT
 
 HANDSHAKE = (

@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from controller_service.service.store import Store, layout
+from controller_service.service.journal import Store, layout
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs
 from fuzz.plants import CONFIGS, PAPER, PLANT
@@ -85,7 +85,7 @@ def test_files_changed_under_the_map_neither_kill_nor_go_unnoticed(store, state,
 def test_a_bus_error_that_is_not_the_journals_still_ends_the_process(tmp_path):
     script = """
 import mmap, resource
-from controller_service.service.store.segment import survive_bus_errors
+from controller_service.service.journal.segment import survive_bus_errors
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 survive_bus_errors()
 file = open("file", "w+b")

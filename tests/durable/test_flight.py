@@ -8,7 +8,7 @@ import scipy.io
 import scipy.linalg
 
 from controller_service.cli.main import main
-from controller_service.control import snapshots
+from controller_service.formats import state as snapshots
 from controller_service.tools.flight.recording import read_recording
 from fuzz.plants import CONFIGS, PLANT, streamed_cost
 from tests.durable.bench import Bench
@@ -60,9 +60,9 @@ def test_streamed_costs_and_policies_are_those_of_their_own_step(store, state):
 def test_a_rollback_shows_as_steps_taken_again(store, state, capsys):
     bench = Bench(store, CONFIGS["auto"])
     bench.step(3)
-    saved = snapshots.pack(bench.loop.snapshot())
+    saved = snapshots.pack(snapshots.take_snapshot(bench.loop))
     bench.step(2)
-    bench.loop.restore(snapshots.unpack(saved))
+    snapshots.restore(bench.loop, snapshots.unpack(saved))
     bench.journal.call("restore", saved)
     bench.rig.t = 3
     bench.step(2)

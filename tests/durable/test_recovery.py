@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller_service.control import snapshots
 from controller_service.errors import InputError
-from controller_service.service.store import Store, layout
-from controller_service.service.store.checkpoints import read_checkpoint
-from controller_service.service.store.recovery import recover
+from controller_service.formats import state as snapshots
+from controller_service.formats.policy import stored_policy
+from controller_service.service.journal import Store, layout
+from controller_service.service.journal.checkpoints import read_checkpoint
+from controller_service.service.journal.recovery import recover
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs
 from fuzz.plants import CONFIGS, PAPER, PLANT, streamed_cost
@@ -49,9 +50,12 @@ def test_a_killed_loop_goes_on_bit_for_bit(store, tmp_path, config, checkpoints)
 def test_every_kind_of_call_survives(store, tmp_path):
     bench = Bench(store, CONFIGS["streamed"])
     bench.step(21)
-    policy, saved = bench.loop.export_policy(), snapshots.pack(bench.loop.snapshot())
+    policy, saved = (
+        stored_policy(bench.loop.design, bench.loop.policy_matrix()),
+        snapshots.pack(snapshots.take_snapshot(bench.loop)),
+    )
     bench.step(20)
-    bench.loop.restore(snapshots.unpack(saved))
+    snapshots.restore(bench.loop, snapshots.unpack(saved))
     bench.journal.call("restore", saved)
     bench.rig.t = 21
     calls = [
@@ -100,7 +104,7 @@ def test_a_clean_stop_leaves_nothing_to_replay(store, state):
 
 
 def test_work_brings_on_a_checkpoint_and_idleness_does_not(store, monkeypatch):
-    monkeypatch.setattr("controller_service.service.store.journal.CHECKPOINT_CPU_S", 0)
+    monkeypatch.setattr("controller_service.service.journal.journal.CHECKPOINT_CPU_S", 0)
     bench = Bench(store, AUTO)
     settle(store, bench.journal)
     assert not bench.journal.due
@@ -204,7 +208,7 @@ def test_recovery_takes_the_recorded_input_when_it_computes_another(store, tmp_p
         assert np.array_equal(loop.u, bench.loop.u)
         answer(loop, bench.rig)
         loop.prepare()
-        assert loop.w == pytest.approx(bench.rig.w, abs=1e-12)
+        assert loop.step.estimator.w == pytest.approx(bench.rig.w, abs=1e-12)
     verdict = verify(find_runs(copy)[0])
     assert (verdict.different_inputs, verdict.first_difference) == (199, 1)
     assert verdict.largest_difference == pytest.approx(1e-3, rel=0.01)

@@ -22,9 +22,8 @@ def test_its_open_loops_resume_with_what_they_had_learned(state):
             loop, expected = journal.loop, EXPECTED[name]
             assert journal.statistics()["damage"] == []
             assert (loop.t, loop.u.tolist()) == (expected["t"], expected["u"][-1])
-            # Loose for `auto`, which a release may tune. `paper` is fixed by its definition.
             error = np.linalg.norm(loop.policy_matrix() - expected["policy"]) / np.linalg.norm(expected["policy"])
-            assert error < (0.5 if loop.design.config.learner.kind == "auto" else 1e-9)
+            assert error < 1e-9
             assert loop.respond(loop.t) == "ok"
 
 
@@ -34,4 +33,4 @@ def test_its_recordings_read_and_replay(name):
     assert recording.u.tolist() == EXPECTED[name]["u"]
     verdict = verify(find_runs(SAMPLE, name)[0])
     assert (verdict.steps, verdict.damage) == (len(recording.t), [])
-    assert verdict.passes(1e-9) or recording.design.config.learner.kind == "auto"
+    assert verdict.passes(1e-9)

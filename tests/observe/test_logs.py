@@ -3,8 +3,8 @@ import logging
 import subprocess
 import sys
 
-from controller_service.service import logs
-from controller_service.service.logs import log_event, writing_logs
+from controller_service.service.monitoring import logs
+from controller_service.service.monitoring.logs import log_event, writing_logs
 
 AWKWARD_NAME = 'rig "1"\n2026 error forged: \x1b[2J\u202e\u2028 é'
 
@@ -72,7 +72,7 @@ def test_every_event_of_a_flood_is_written_or_counted(capfd, monkeypatch):
 def test_a_reader_that_never_reads_blocks_neither_logging_nor_exit():
     program = """
 import time
-from controller_service.service import logs
+from controller_service.service.monitoring import logs
 logs.FLUSH_TIMEOUT_S = 0.1
 with logs.writing_logs():
     for number in range(20000):

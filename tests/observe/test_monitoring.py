@@ -23,8 +23,8 @@ from controller_client import Client, Connection
 from controller_service.cli.main import main
 from controller_service.errors import InputError
 from controller_service.service.launch import launch
-from controller_service.service.metrics import Exporter
-from controller_service.service.survey import Survey, survey
+from controller_service.service.monitoring.metrics import Exporter
+from controller_service.service.monitoring.survey import Survey, survey
 from controller_service.tools.watch import view
 from tests.servers import PLANT
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from controller_service import Controller
-from controller_service.protocol.dispatch import Dispatcher
+from fuzz.direct import Direct
 from tests.servers import PLANT
 
 PAPER = {"learner": {"kind": "paper", "memory": 3, "eta": 0.01}}
@@ -40,7 +40,10 @@ class Twin:
 class Protocol(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
-        self.server, self.twins = Dispatcher(), {}
+        self.server, self.twins = Direct(), {}
+
+    def teardown(self):
+        self.server.close()
 
     def ask(self, **message):
         return msgpack.unpackb(self.server.handle(msgpack.packb(message)))

@@ -32,10 +32,10 @@ def table_after(heading):
 def test_the_stored_files_are_what_the_code_generates():
     generated = runpy.run_path(str(PROTO / "generate.py"))["generate"]()
     stored = {str(path.relative_to(PROTO)): path.read_bytes() for path in PROTO.glob("[sf]*/**/*.*")}
-    assert stored.keys() == generated.keys(), "run `python proto/generate.py`"
+    assert stored.keys() == generated.keys(), "run `python -m proto.generate`"
     for name, content in stored.items():
         read = json.loads if name.endswith(".json") else bytes
-        assert read(content) == read(generated[name]), f"{name} is out of date; run `python proto/generate.py`"
+        assert read(content) == read(generated[name]), f"{name} is out of date; run `python -m proto.generate`"
 
 
 def test_a_real_server_gives_the_example_frames_byte_for_byte(server):  # noqa: F811

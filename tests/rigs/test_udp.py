@@ -13,8 +13,9 @@ from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.errors import InputError
 from controller_service.files.writing import write_config
+from controller_service.protocol.order import StepCounter
 from controller_service.service.launch import launch
-from controller_service.service.udp import StepCounter, open_lanes
+from controller_service.service.transports.udp import open_lanes
 from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process, output_of
 
 OK, GAP = 0, 1

@@ -32,7 +32,7 @@ def thread_counts_of_children(parent):
 def test_the_limit_holds_for_a_library_that_is_loaded_later():
     program = """
 import numpy, threadpoolctl
-from controller_service.service.realtime import keep_blas_to_one_thread
+from controller_service.service.system.realtime import keep_blas_to_one_thread
 keep_blas_to_one_thread()
 import scipy.linalg
 print([pool["num_threads"] for pool in threadpoolctl.threadpool_info()])

@@ -10,9 +10,9 @@ import pytest
 from controller_client import Client
 from controller_service import Controller
 from controller_service.errors import InputError
-from controller_service.service import realtime
 from controller_service.service.launch import launch
-from controller_service.service.realtime import RealTime
+from controller_service.service.system import realtime
+from controller_service.service.system.realtime import RealTime
 from tests.servers import PLANT, Wire, server  # noqa: F401
 from tests.service.plants import HEAVY, cost_of, in_process, run
 

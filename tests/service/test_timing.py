@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from controller_service.service.monitoring.timing import FOLD_AT, STAGES, Timings
 from controller_service.service.pace import Pace, Trial, allowance_ns
-from controller_service.service.timing import FOLD_AT, STAGES, Timings
 
 
 def test_percentiles_match_numpys_to_a_buckets_width():
@@ -40,7 +40,7 @@ def test_no_steps_and_an_hour_long_step_both_have_figures():
 def test_a_recurring_spike_makes_a_loop_heavy_and_a_lone_one_does_not():
     allowance = allowance_ns([1000, None, 400])
     assert allowance == 200_000
-    lone, recurring = Pace(Trial(), allowance), Pace(Trial(), allowance)
+    lone, recurring = Pace(Trial()), Pace(Trial())
     for step in range(3000):
         lone.observe(10**7 if step % 1000 == 0 else 1000, allowance)
         recurring.observe(300_000 if step % 100 == 0 else 1000, allowance)
@@ -52,7 +52,7 @@ def test_a_recurring_spike_makes_a_loop_heavy_and_a_lone_one_does_not():
 
 
 def test_a_tighter_budget_makes_a_loop_heavy_before_it_has_overrun():
-    pace = Pace(Trial(peak_ns=400_000), allowance_ns([]))
+    pace = Pace(Trial(peak_ns=400_000))
     pace.expect(allowance_ns([1000]))
     assert not pace.heavy
     pace.expect(allowance_ns([500]))

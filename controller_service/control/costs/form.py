@@ -30,8 +30,8 @@ class Terms:
     @classmethod
     def quadratic(cls, W: Array, centre: Array, slope: Array | float = 0.0) -> "Terms":
         """(z - centre)'W(z - centre) + slope'z."""
-        pull = W @ centre
-        return cls(W, slope - 2 * pull, float(centre @ pull), np.zeros((0, _A + len(W))))
+        weighted = W @ centre
+        return cls(W, slope - 2 * weighted, float(centre @ weighted), np.zeros((0, _A + len(W))))
 
     @classmethod
     def ridge(cls, shape: float, a: Array, b: Array, weight: Array, delta: Array | float = 1.0) -> "Terms":

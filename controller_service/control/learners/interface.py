@@ -19,8 +19,8 @@ class Plan:
 
     lags: int = 0  # H
     poles: Array = field(default_factory=lambda: np.zeros(0))  # of the slow features
-    probes: int = 0  # points at which it needs each cost
-    wary: bool = False  # whether outliers are tempered and the guard is on
+    queries: int = 0  # points at which it needs each cost
+    robust: bool = False  # whether spikes are filtered and the guard is on
     words: int = 0  # of memory
     numbers: dict[str, Array] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -49,11 +49,11 @@ class LearnerKind(Model):
         raise NotImplementedError
 
 
-def observe(learner: Learner, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+def observe(learner: Learner, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
     """Take in w_{t-1}, and write the points (x, u) where c_t is needed. Returns False to do without the update."""
     raise NotImplementedError("kernels only")
 
 
-def update(learner: Learner, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
-    """Learn from c_t's gradients at the probes; unless they are not `known`."""
+def update(learner: Learner, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
+    """Learn from c_t's gradients at the queries; unless they are not `known`."""
     raise NotImplementedError("kernels only")

@@ -27,10 +27,10 @@ class Idle(Learner):
 
 
 @implements(observe, Idle)
-def _observe(learner: Idle, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+def _observe(learner: Idle, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
     return False
 
 
 @implements(update, Idle)
-def _update(learner: Idle, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def _update(learner: Idle, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
     return None

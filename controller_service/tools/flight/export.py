@@ -14,7 +14,7 @@ import scipy.io
 from numpy.typing import NDArray
 
 from controller_service.errors import InputError
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 from controller_service.tools.flight.recording import Recording
 from controller_service.tools.progress import progress
 

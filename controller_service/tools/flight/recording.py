@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design
 from controller_service.errors import InputError
-from controller_service.service.store import layout
-from controller_service.service.store.layout import Position
-from controller_service.service.store.reader import Hole, Reader
-from controller_service.service.store.records import STATUSES, Call, Latency, Step
+from controller_service.formats.records import STATUSES, Call, Latency, Step
+from controller_service.service.journal import layout
+from controller_service.service.journal.layout import Position
+from controller_service.service.journal.reader import Hole, Reader
 from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
 from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
 from controller_service.tools.progress import progress
@@ -203,7 +203,7 @@ def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]
     steps, policies = [], []
     chosen = set(serials[np.linspace(len(serials) - 1, 0, min(count, len(serials))).astype(int)].tolist())
     differs = False
-    for step, serial, other_input, loop in rerun(run, []) if chosen else ():
+    for step, serial, other_input, loop, _ in rerun(run, []) if chosen else ():
         differs |= other_input is not None
         if serial in chosen:
             steps.append(step.t)

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller_service import __version__
 from controller_service.control.loop import Loop
 from controller_service.errors import InputError
-from controller_service.service.store import layout
-from controller_service.service.store.checkpoints import first_readable
-from controller_service.service.store.playback import Player
-from controller_service.service.store.reader import Damage, Hole, Reader
-from controller_service.service.store.records import Call, Step
+from controller_service.formats.records import Call, Step
+from controller_service.service.journal import layout
+from controller_service.service.journal.checkpoints import Checkpoint, first_readable
+from controller_service.service.journal.layout import Position
+from controller_service.service.journal.playback import Player
+from controller_service.service.journal.reader import Damage, Hole, Reader
 from controller_service.tools.flight.runs import Run
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array
@@ -25,6 +27,7 @@ class Rerun(NamedTuple):
     serial: int | None
     other_input: Array | None  # what the loop computes now, if that is not what was sent
     loop: Loop
+    release: str  # that wrote the step
 
 
 @dataclass
@@ -39,6 +42,8 @@ class Verdict:
     first_difference: int | None = None
     largest_difference: float = 0.0  # over the largest recorded size of the same input
     damage: list[str] = field(default_factory=list)
+    other_release: str | None = None  # that wrote some of the steps
+    other_release_steps: int = 0
 
     def passes(self, tolerance: float) -> bool:
         close = not self.different_inputs or (tolerance > 0 and self.largest_difference <= tolerance)
@@ -46,19 +51,22 @@ class Verdict:
 
 
 def rerun(run: Run, damage: list[str]) -> Iterator[Rerun]:
-    """Each step that can be made again. After a hole, that starts again at the next checkpoint."""
+    """Each step that can be made again. After a hole or an upgrade, that starts again at the next checkpoint."""
     positions = layout.list_checkpoints(run.folder)
     with progress(f"rerunning {run.folder.name}", len(layout.list_segments(run.folder))) as show:
         while checkpoint := first_readable(run.folder, positions, damage):
             player = Player(loop := checkpoint.loop())
             reader = Reader(run.folder, loop.n_x, loop.n_u, checkpoint.position, checkpoint.serial)
             first_segment = min(layout.list_segments(run.folder), default=0)
+            upgrade = _next_release(run, positions, checkpoint)
             for count, record in enumerate(reader):
+                if upgrade and reader.position > upgrade:
+                    break
                 if count % PROGRESS_EVERY == 0:
                     show(reader.position.segment - first_segment)
                 try:
                     if isinstance(record, Step):
-                        yield Rerun(record, reader.serial, player.respond(record), loop)
+                        yield Rerun(record, reader.serial, player.respond(record), loop, checkpoint.release)
                         player.follow_up(record)
                     elif isinstance(record, Call):
                         player.call(record)
@@ -70,13 +78,23 @@ def rerun(run: Run, damage: list[str]) -> Iterator[Rerun]:
                     break
             else:
                 return
-            positions = [position for position in positions if position > reader.position]
+            positions = [position for position in positions if position > reader.position or position == upgrade]
+
+
+def _next_release(run: Run, positions: list[Position], start: Checkpoint) -> Position | None:
+    """The first checkpoint that this release wrote, in a run that another began."""
+    later = [position for position in positions if position > start.position and start.release != __version__]
+    checkpoints = filter(None, (first_readable(run.folder, [position], []) for position in later))
+    return next((checkpoint.position for checkpoint in checkpoints if checkpoint.release == __version__), None)
 
 
 def verify(run: Run) -> Verdict:
     verdict = Verdict(run.name, run.folder.name)
     sizes = differences = np.zeros(())
-    for step, _, other_input, loop in rerun(run, verdict.damage):
+    for step, _, other_input, loop, release in rerun(run, verdict.damage):
+        if release != __version__:
+            verdict.other_release = release
+            verdict.other_release_steps += 1
         if not verdict.steps:
             verdict.first_step = step.t
         verdict.steps += 1

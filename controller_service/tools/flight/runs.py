@@ -6,8 +6,8 @@ from pathlib import Path
 from controller_service.control.design import Design
 from controller_service.errors import InputError
 from controller_service.files.source import listed
-from controller_service.service.store import layout
-from controller_service.service.store.checkpoints import first_readable
+from controller_service.service.journal import layout
+from controller_service.service.journal.checkpoints import first_readable
 
 
 @dataclass(frozen=True)

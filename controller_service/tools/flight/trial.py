@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from controller_service.control.controller import Controller
 from controller_service.control.costs import parse_cost
+from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.tools.flight.recording import Recording
 from controller_service.tools.progress import progress

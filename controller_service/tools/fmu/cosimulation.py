@@ -14,10 +14,10 @@ import numpy as np
 
 from controller_client import Client, ServiceError
 from controller_service.control.config import parse_config
-from controller_service.control.controller import Controller
 from controller_service.control.design import Design, design
+from controller_service.controller import Controller
 from controller_service.errors import InputError
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 from controller_service.tools.fmu.probing import linearise
 from controller_service.tools.fmu.simulator import Simulator
 from controller_service.tools.profile.rig import wait_until

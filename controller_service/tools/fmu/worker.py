@@ -15,7 +15,7 @@ import fmpy
 from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
 
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 
 _WARNING, _DISCARD, _FATAL = 1, 2, 4
 _WARNINGS_SHOWN = 10

@@ -15,7 +15,7 @@ import zmq
 
 from controller_service.control.design import Design
 from controller_service.errors import InputError
-from controller_service.service.udp import STATUS_CODES, VERSION
+from controller_service.service.transports.udp import STATUS_CODES, VERSION
 from controller_service.tools.runner import Array
 
 PATIENCE_S = 10.0

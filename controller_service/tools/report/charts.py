@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import erfc
 
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 from controller_service.tools.description import signal_names
 from controller_service.tools.plots import BLUE, GREY, ORANGE, RED, log_axis, styled_figure
 from controller_service.tools.report.measures import Disturbance, exceedance, outline, rms

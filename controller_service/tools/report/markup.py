@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from controller_service.service.logs import printable
+from controller_service.service.monitoring.logs import printable
 
 
 class Html(str):

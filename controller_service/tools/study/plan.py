@@ -20,6 +20,7 @@ from controller_service.files.documents import FORMATS, parse_document
 from controller_service.files.recordings import read_recording
 from controller_service.files.references import Resolver
 from controller_service.files.source import decode, mistake, read_bytes
+from controller_service.formats.design import stored_design
 from controller_service.tools.regret.theorems import gradient_constant, strong_convexity
 from controller_service.tools.study.noises import Noise, Recorded
 from controller_service.tools.study.trials import Trial
@@ -45,7 +46,7 @@ class Study:
     notes: list[str]
 
     def trials(self) -> Iterator[Trial]:
-        plain = {T: {name: made.plain() for name, made in row.items()} for T, row in self.designs.items()}
+        plain = {T: {name: stored_design(made) for name, made in row.items()} for T, row in self.designs.items()}
         for seed in range(self.file.seeds):
             for name, noise in self.file.noises.items():
                 for T in self.horizons:

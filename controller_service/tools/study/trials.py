@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from controller_service import __version__
 from controller_service.compiled.arrays import Array
-from controller_service.control.design import Design
 from controller_service.control.rollout import roll_out
+from controller_service.formats.design import read_design
 from controller_service.tools.regret.best_gain import best_linear_gain
 from controller_service.tools.regret.problem import Problem
 from controller_service.tools.study.noises import Noise
@@ -44,7 +44,7 @@ class Result:
 
 
 def run_trial(trial: Trial) -> Result:
-    designs = {name: Design.from_plain(plain) for name, plain in trial.designs.items()}
+    designs = {name: read_design(plain) for name, plain in trial.designs.items()}
     first, noise, costs = next(iter(designs.values())), trial.noise, {}
     with _thread_pools().limit(limits=1), np.errstate(all="ignore"):  # threads would change the order of sums
         entry = first.B if noise.through_inputs else np.eye(first.n_x)

@@ -26,7 +26,7 @@ from controller_service.control.learners.auto.hindsight import (
     Hindsight,
     forget,
     note_gradients,
-    place_probes,
+    place_queries,
     review,
     step_on,
 )
@@ -34,7 +34,7 @@ from controller_service.control.learners.interface import FROZEN, IN_TIME, Learn
 from controller_service.control.plant import Plant
 from controller_service.control.stability import cost_to_go, spectral_radius
 
-_LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)
+_LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)  # the lags follow a few tones, and the slow averages a drifting load
 _MOST_FEATURES = 768  # larger plants get fewer lags, as a fit takes the cube of this
 _PROBATION = 64  # blocks for which a loaded policy stands, before the gate judges it
 
@@ -62,8 +62,8 @@ class AutoConfig(LearnerKind):
         return Plan(
             lags=groups - len(poles),
             poles=poles,
-            probes=1 if W_is_exact else 2,
-            wary=True,
+            queries=1 if W_is_exact else 2,
+            robust=True,
             words=3 * d * (d + m) + (2 * size * m + 10 * m + BLOCK) * (d + EXPERTS * m) + 3 * size * (size + BLOCK * m),
             numbers=numbers | {"echo": pushes @ pushes.T / m},
         )
@@ -98,7 +98,7 @@ class Auto(Learner):
 
 
 @implements(observe, Auto)
-def _observe(learner: Auto, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+def _observe(learner: Auto, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
     features, hindsight = learner.features, learner.hindsight
     shift(features)
     record(features, w)
@@ -127,13 +127,13 @@ def _observe(learner: Auto, w: Array, after_gap: int, pace: int, probes: Array) 
     for expert in range(EXPERTS):
         blend(action, 1.0, row[d + expert * m :], learner.gate.weights[expert])
     flush(action)
-    place_probes(hindsight, row[d : d + m], probes)
+    place_queries(hindsight, row[d : d + m], queries)
     return True
 
 
 @implements(update, Auto)
-def _update(learner: Auto, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
-    note_gradients(learner.hindsight, probes, gradients, cost, known)
+def _update(learner: Auto, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
+    note_gradients(learner.hindsight, queries, gradients, cost, known)
 
 
 @kernel
@@ -143,12 +143,12 @@ def _consolidate(learner: Auto) -> bool:
     energy, d = hindsight.energy, learner.M.shape[1]
     if not review(hindsight):
         return False
-    keep = absorb(experts, hindsight.rows, hindsight.pull, hindsight.stiffness, energy, hindsight.targets)
+    keep = absorb(experts, hindsight.rows, hindsight.moments, hindsight.cost_scale, energy, hindsight.targets)
     if keep < 1.0:
         forget(hindsight, keep)
     learner.probation = max(learner.probation - 1, 0)
-    proposals, pull = hindsight.rows[:, d:], hindsight.pull[:, d:]
-    weigh(gate, proposals, pull, experts.curvature, hindsight.stiffness, keep, learner.probation == 0)
+    proposals, moments = hindsight.rows[:, d:], hindsight.moments[:, d:]
+    weigh(gate, proposals, moments, experts.curvature, hindsight.cost_scale, keep, learner.probation == 0)
     return True
 
 

@@ -21,29 +21,34 @@ from controller_service.control.learners.interface import Plan
 
 AGILE, STEADY, CAUTIOUS, LOADED = range(4)
 EXPERTS = 4
-_SHORT_MEMORY, _LONG_MEMORY = 1000, 30000  # steps
-_SHRINKAGE, _RIDGE = (0.01, 0.01, 0.3), (1e-5, 1e-5, 1e-4)
-_TOO_LOUD, _HASTY_KEEP = 10.0, 0.95
-_LEAST_ECHO, _ECHO_SAMPLES = 1e-3, 10.0
+_SHORT_MEMORY, _LONG_MEMORY = 1000, 30000  # steps: one follows a change of regime, and the other averages noise out
+_SHRINKAGE, _RIDGE = (0.01, 0.01, 0.3), (1e-5, 1e-5, 1e-4)  # by expert: against few samples, and collinear features
+_SLOW_SHRINKAGE, _SLOW_POWER, _CONSTANT_SHRINKAGE = 8, 1.5, 100.0  # a slow feature has few independent samples
+_LEAST_POWER, _POWER_RIDGE = 1e-3, 1e-4  # keep shrinkage finite on a white state, and on one that copies another
+_TOO_LOUD, _RECENT_KEEP, _RECENT_RATE = 10.0, 0.9, 0.1  # a past this much louder than the last ten blocks is dropped
+_HASTY_KEEP, _HASTIEST_KEEP, _HASTE = 0.95, 0.5, 0.01  # a block: the louder that past was, the faster
+_LEAST_ECHO, _ECHO_SAMPLES = 1e-3, 10.0  # the share of an action supposed to come back, which falls as samples gather
+_EARLY_FITS, _EARLY_FEATURES = 30, 200  # at first every expert is fitted, with a block's pause for so many features
+_FEATURES_A_PAUSE, _MANY_FEATURES = 36, 100  # later the pauses are longer, since a fit takes the cube of their number
 _BOUND = 100.0  # on the size of M, over that of the gain that hindsight would use
 
 
 class Sums(State):
     """The regression's normal equations [C X], with C's upper triangle only, forgetting at `keep` a block."""
 
-    _unsaved = ("latest_keep",)
+    _caches = "latest_keep"
 
     equations: Matrix
     keep: float
     latest_keep: float = 1.0
     blocks: float = 0.0
-    demand: float = 0.0  # Σ ν'Λν, over the actions that hindsight would have chosen
+    target_energy: float = 0.0  # Σ ν'Λν, over the actions that hindsight would have chosen
     energy: float = 0.0
     energy_norm: float = 0.0  # the root of the sum of squares, which says how many blocks really count
 
 
 class Experts(State):
-    _unsaved = ("system", "solution", "predictive")
+    _caches = "system solution predictive"
 
     n: int
     policies: Matrix  # one above the other
@@ -67,6 +72,7 @@ class Experts(State):
     @classmethod
     def untaught(cls, n: int, m: int, plan: Plan) -> "Experts":
         d, whitener = feature_count(n, plan.lags, plan.poles), plan.numbers["whitener"]
+        spans = (1 + plan.poles) / (1 - plan.poles)
         return cls(
             n=n,
             policies=np.zeros((EXPERTS * m, d)),
@@ -76,7 +82,7 @@ class Experts(State):
             half_inverse=whitener @ whitener.T / 2,
             echo=plan.numbers["echo"].copy(),
             gains=plan.numbers["gains"].copy(),
-            distance=np.concatenate([1.0 + np.arange(plan.lags), 8 * ((1 + plan.poles) / (1 - plan.poles)) ** 1.5]),
+            distance=np.concatenate([1.0 + np.arange(plan.lags), _SLOW_SHRINKAGE * spans**_SLOW_POWER]),
             shrinkage=np.array(_SHRINKAGE),
             ridge=np.array(_RIDGE),
             system=aligned_zeros(d, d + m + -(d + m) % 4),
@@ -86,38 +92,38 @@ class Experts(State):
 
 
 @kernel
-def absorb(experts: Experts, rows: Array, pull: Array, stiffness: float, energy: float, targets: Array) -> float:
+def absorb(experts: Experts, rows: Array, moments: Array, cost_scale: float, energy: float, targets: Array) -> float:
     """Add a block to the sums. Returns the factor by which the past was weighed down, beyond the usual forgetting."""
     experts.blocks += 1
-    demand = 0.0
+    target_energy = 0.0
     for target in targets:
-        demand += 0.5 * quadratic_form(experts.half_inverse, target) / stiffness
-    experts.recent_energy = max(0.9 * experts.recent_energy + 0.1 * energy, 1e-280)
+        target_energy += 0.5 * quadratic_form(experts.half_inverse, target) / cost_scale
+    experts.recent_energy = max(_RECENT_KEEP * experts.recent_energy + _RECENT_RATE * energy, 1e-280)
     least_keep = 1.0
     for sums in (experts.short, experts.long):
         # A past much louder than the present would drown it for several memories.
         loudness = sums.energy / (_TOO_LOUD * sums.blocks * experts.recent_energy) if energy > 0.0 else 0.0
-        extra = max(min(_HASTY_KEEP, loudness**-0.01), 0.5) if loudness > 1.0 else 1.0
+        extra = max(min(_HASTY_KEEP, loudness**-_HASTE), _HASTIEST_KEEP) if loudness > 1.0 else 1.0
         keep, least_keep = sums.keep * extra, min(least_keep, extra)
         sums.latest_keep = keep
-        sums.demand = max(keep * sums.demand + demand, 1e-280)
+        sums.target_energy = max(keep * sums.target_energy + target_energy, 1e-280)
         sums.blocks = keep * sums.blocks + 1.0
         sums.energy = max(keep * sums.energy + energy, 1e-280)
         sums.energy_norm = max(math.hypot(keep * sums.energy_norm, energy), 1e-280)
-    _add_terms(experts, rows, pull, stiffness)
+    _add_terms(experts, rows, moments, cost_scale)
     return least_keep
 
 
 @kernel
-def _add_terms(experts: Experts, rows: Array, pull: Array, stiffness: float) -> None:
+def _add_terms(experts: Experts, rows: Array, moments: Array, cost_scale: float) -> None:
     """Four rows of the equations at a time, so that they are added while still in the fastest cache."""
     d = len(experts.system)
     for first in range(0, d, 4):
         terms = experts.system[: min(4, d - first)]
-        matmul(terms[:, first:d], 0.0, rows[:, first : first + len(terms)].T, rows[:, first:d], stiffness)
+        matmul(terms[:, first:d], 0.0, rows[:, first : first + len(terms)].T, rows[:, first:d], cost_scale)
         for i in range(first, first + len(terms)):
-            for a in range(len(pull)):
-                terms[i - first, d + a] = pull[a, i]
+            for a in range(len(moments)):
+                terms[i - first, d + a] = moments[a, i]
             for sums in (experts.short, experts.long):
                 blend(sums.equations[i, i:], sums.latest_keep, terms[i - first, i:], 1.0)
                 if experts.blocks % 64 == 0:
@@ -130,10 +136,11 @@ def refit(experts: Experts) -> bool:
     if experts.blocks < max(experts.due, 1):
         return False
     d = len(experts.system)
-    experts.due = experts.blocks + 1 + (d // 200 if experts.fits < 30 else min(d // 36, 3 + d // 100))
+    pause = min(d // _FEATURES_A_PAUSE, 3 + d // _MANY_FEATURES)
+    experts.due = experts.blocks + 1 + (d // _EARLY_FEATURES if experts.fits < _EARLY_FITS else pause)
     experts.fits += 1
     for expert in range(LOADED):
-        if expert == AGILE or experts.fits < 30 or experts.fits % 6 == 3 * (expert - STEADY):
+        if expert == AGILE or experts.fits < _EARLY_FITS or experts.fits % 6 == 3 * (expert - STEADY):
             _fit(experts, experts.short if expert == AGILE else experts.long, expert)
     return True
 
@@ -146,13 +153,13 @@ def _fit(experts: Experts, sums: Sums, expert: int) -> None:
     for j in range(d):
         copy(system[j, j:], C[j, j:])
         system[j, j] = C[j, j] * (1.0 + experts.ridge[expert]) or 1.0
-    echo = (_LEAST_ECHO + _ECHO_SAMPLES / samples) * sums.demand
+    echo = (_LEAST_ECHO + _ECHO_SAMPLES / samples) * sums.target_energy
     for group in range(len(experts.distance)):
         load = experts.shrinkage[expert] * d / samples * experts.distance[group]
         for i in range(n):
             blend(system[group * n + i, group * n + i : (group + 1) * n], 1.0, experts.echo[i, i:], echo)
-            system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + 1e-3)
-    system[d - 1, d - 1] *= 1.0 + experts.shrinkage[expert] * 100.0 * d / samples
+            system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + _LEAST_POWER)
+    system[d - 1, d - 1] *= 1.0 + experts.shrinkage[expert] * _CONSTANT_SHRINKAGE * d / samples
     if solve_positive(system, experts.solution):
         policy = experts.policies[expert * m : (expert + 1) * m]
         matmul(policy, 0.0, experts.half_inverse, experts.solution, 1.0)
@@ -165,7 +172,7 @@ def _measure_predictive_power(experts: Experts, C: Array, samples: float) -> Non
     n, system, groups = experts.n, experts.system, len(experts.distance)
     for i in range(n):
         copy(system[i, i : groups * n], C[i, i:])
-        system[i, i] = C[i, i] * (1.0 + 1e-4 + n / samples) or 1.0
+        system[i, i] = C[i, i] * (1.0 + _POWER_RIDGE + n / samples) or 1.0
     fill(experts.predictive, 0.0)
     if solve_positive(system[:n, : groups * n], experts.solution[:0]):
         for k in range(n):
@@ -199,6 +206,6 @@ def clear(experts: Experts) -> None:
     for sums in (experts.short, experts.long):
         for i in range(len(sums.equations)):
             fill(sums.equations[i], 0.0)
-        sums.blocks = sums.demand = sums.energy = sums.energy_norm = 0.0
+        sums.blocks = sums.target_energy = sums.energy = sums.energy_norm = 0.0
     experts.recent_energy = 0.0
     experts.blocks = experts.due = experts.fits = 0

@@ -15,14 +15,16 @@ from controller_service.compiled.state import Matrix, Stack, State, Vector
 from controller_service.control.learners.auto.experts import EXPERTS
 from controller_service.control.learners.auto.hindsight import BLOCK
 
-_LARGEST_WEIGHT = 1.5
-_MEMORY = 5000.0  # steps
+_LARGEST_WEIGHT = 1.5  # above 1, so that the mix can undo an expert's shrinkage
+_MEMORY = 5000.0  # steps, between the experts' two
+_CAUTION, _SLOW_CAUTION = 0.5, 2.0  # standard errors; the second is added for a loop that hardly settles
+_SWEEPS, _SETTLED = 30, 1e-9  # of coordinate descent, which starts from the last weights and so needs few
 
 
 class Gate(State):
     """The cost of the mix a, over that of K alone, is a' overlap a - gain'a."""
 
-    _unsaved = ("proposed", "weighted", "flat_weighted", "news")
+    _caches = "proposed weighted flat_weighted news"
 
     caution: float  # how many standard errors a saving must clear
     weights: Vector
@@ -40,7 +42,7 @@ class Gate(State):
         weights, gain, noise = np.zeros((3, EXPERTS))
         (overlap, news), (proposed, weighted) = np.zeros((2, EXPERTS, EXPERTS)), np.zeros((2, EXPERTS, BLOCK * m))
         return cls(
-            caution=0.5 + 2.0 / (1 + _MEMORY * margin),
+            caution=_CAUTION + _SLOW_CAUTION / (1 + _MEMORY * margin),
             weights=weights,
             overlap=overlap,
             gain=gain,
@@ -54,19 +56,19 @@ class Gate(State):
 
 @kernel
 def weigh(
-    gate: Gate, proposals: Array, pull: Array, curvature: Array, stiffness: float, extra: float, free: bool
+    gate: Gate, proposals: Array, moments: Array, curvature: Array, cost_scale: float, extra: float, free: bool
 ) -> None:
     """Add a block's evidence and, if the weights are `free`, choose them anew."""
     m, keep, weights = len(curvature), extra * (1.0 - BLOCK / _MEMORY), gate.weights
     for j in range(EXPERTS):
-        matmul(gate.weighted[j], 0.0, proposals[:, j * m : (j + 1) * m], curvature, stiffness)
+        matmul(gate.weighted[j], 0.0, proposals[:, j * m : (j + 1) * m], curvature, cost_scale)
         for row in range(BLOCK):
             copy(gate.proposed[j, row * m : (row + 1) * m], proposals[row, j * m :])
     dot_rows(gate.news, gate.flat_weighted, gate.proposed)
     for j in range(EXPERTS):
         slope = 0.0
         for a in range(m):
-            slope += pull[a, j * m + a]
+            slope += moments[a, j * m + a]
         gate.gain[j] = keep * gate.gain[j] + slope
         blend(gate.overlap[j], keep, gate.news[j], 1.0)
         slope -= 2.0 * dot(gate.news[j], weights)
@@ -74,7 +76,7 @@ def weigh(
         flush(gate.overlap[j])
     flush(gate.gain)
     flush(gate.noise)
-    for _ in range(30 if free else 0):
+    for _ in range(_SWEEPS if free else 0):
         moved = 0.0
         for j in range(EXPERTS):
             before = weights[j]
@@ -85,7 +87,7 @@ def weigh(
             else:
                 weights[j] = 0.0
             moved += abs(weights[j] - before)
-        if moved < 1e-9:
+        if moved < _SETTLED:
             break
 
 

@@ -2,7 +2,7 @@
 
 The surrogate state y is never truncated: y' = A_K y + Bν + w, for the learner's own action ν. With ψ_t the gradient of
 the total cost in ν_t, and 2sΛ its curvature (Λ = R + B'PB; s scales the quadratic model to the real cost), Newton's
-method aims ν_t at (2sΛ)⁻¹(2sΛν_t - ψ_t). `pull` is the sum of the bracket times the features.
+method aims ν_t at (2sΛ)⁻¹(2sΛν_t - ψ_t). `moments` is the sum of the bracket times the features.
 
 Within a block, ψ comes from the costate run backwards from the estimate 2sPy. The next block's costate corrects that
 estimate, and the trace Σ A_K^k B ⊗ φ carries the correction to all earlier steps, so slow poles are seen in full.
@@ -29,12 +29,14 @@ from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.form import Cost
 from controller_service.control.plant import Plant, propagate
 
-BLOCK = 16
-_STRIP = 96
+BLOCK = 16  # steps: enough for matrix products to pay, and few enough to follow a change
+_STRIP = 96  # columns of the trace that fit the fastest cache
+_LEVEL_RATE, _PERTURBATION = 0.05, 0.002  # the noise that measures s has this share of the last 20 steps' cost
+_LEAST_CHORD, _LARGEST_FALL, _SECANT_KEEP = 0.25, 0.1, 0.5  # s is the step's divisor, so it may not collapse
 
 
 class Hindsight(State):
-    _unsaved = ("plant", "pull", "flat_pull", "trace_rows", "strip", "targets", "costate", "scratch")
+    _caches = "plant moments flat_moments trace_rows strip targets costate scratch"
 
     plant: Plant
     W: Matrix
@@ -58,17 +60,17 @@ class Hindsight(State):
     trace_rows: Matrix
     strip: Matrix
     # s is measured as a secant, along the response to a proposal and a little noise, which are never applied.
-    stiffness: float = 1.0
-    ripple: Vector
-    nudge: Vector
+    cost_scale: float = 1.0
+    perturbed: Vector
+    perturbation: Vector
     seed: int = 1
     level: float = 0.0
-    bend: float = 0.0
-    model_bend: float = 0.0
-    rise: float = 0.0
-    model_rise: float = 0.0
-    pull: Matrix
-    flat_pull: Vector
+    secant: float = 0.0
+    model_secant: float = 0.0
+    chord: float = 0.0
+    model_chord: float = 0.0
+    moments: Matrix
+    flat_moments: Vector
     targets: Matrix
     costate: Vector
     scratch: Vector
@@ -76,7 +78,7 @@ class Hindsight(State):
     @classmethod
     def at_rest(cls, plant: Plant, numbers: dict[str, Array], width: int) -> "Hindsight":
         size, m = plant.B.shape
-        trace, pull = aligned_zeros(size, m * width), np.zeros((m, width))
+        trace, moments = aligned_zeros(size, m * width), np.zeros((m, width))
         return cls(
             plant=plant,
             A_K_block=np.linalg.matrix_power(plant.A_K, BLOCK),
@@ -86,12 +88,12 @@ class Hindsight(State):
             trace=trace,
             trace_rows=trace.reshape(size * m, width),
             strip=aligned_zeros(size, _STRIP),
-            pull=pull,
-            flat_pull=pull.reshape(-1),
+            moments=moments,
+            flat_moments=moments.reshape(-1),
             scratch=np.zeros(size + m),
             **{name: numbers[name].copy() for name in ("W", "P", "curvature", "whitener")},  # type: ignore[arg-type]
-            **{name: np.zeros(size) for name in ("y", "estimate", "ripple", "costate")},  # type: ignore[arg-type]
-            **{name: np.zeros(m) for name in ("action", "nudge")},  # type: ignore[arg-type]
+            **{name: np.zeros(size) for name in ("y", "estimate", "perturbed", "costate")},  # type: ignore[arg-type]
+            **{name: np.zeros(m) for name in ("action", "perturbation")},  # type: ignore[arg-type]
             **{name: np.zeros((BLOCK, m)) for name in ("actions", "input_gradients", "targets")},  # type: ignore[arg-type]
         )
 
@@ -106,25 +108,26 @@ def step_on(hindsight: Hindsight, w: Array) -> None:
 
 
 @kernel
-def place_probes(hindsight: Hindsight, proposal: Array, probes: Array) -> None:
+def place_queries(hindsight: Hindsight, proposal: Array, queries: Array) -> None:
     """The surrogate's (x, u); and, unless the cost is the quadratic model itself, a point beside it."""
     plant, n = hindsight.plant, hindsight.plant.n
     copy(hindsight.action, hindsight.actions[hindsight.filled])
-    _signals(plant, hindsight.y, hindsight.action, probes[0])
-    if len(probes) == 1:
+    _signals(plant, hindsight.y, hindsight.action, queries[0])
+    if len(queries) == 1:
         return
-    propagate(hindsight.costate, plant.A_K, hindsight.ripple, plant.B, hindsight.nudge)
-    copy(hindsight.ripple, hindsight.costate)
-    hindsight.level += 0.05 * (quadratic_form(hindsight.W, probes[0]) - hindsight.level)
+    propagate(hindsight.costate, plant.A_K, hindsight.perturbed, plant.B, hindsight.perturbation)
+    copy(hindsight.perturbed, hindsight.costate)
+    hindsight.level += _LEVEL_RATE * (quadratic_form(hindsight.W, queries[0]) - hindsight.level)
     hindsight.level = hindsight.level if hindsight.level > 1e-200 else 0.0
-    signs = hindsight.scratch[: len(probes[0]) - n]
+    signs = hindsight.scratch[: len(queries[0]) - n]
     for i in range(len(signs)):
         hindsight.seed = hindsight.seed * 48271 % 2147483647
         signs[i] = 1.0 if hindsight.seed > 1073741823 else -1.0
-    matvec(hindsight.nudge, 0.0, hindsight.whitener, signs, math.sqrt(0.002 * hindsight.level / len(signs)))
-    blend(hindsight.nudge, 1.0, proposal, 0.5)
-    _signals(plant, hindsight.ripple, hindsight.nudge, probes[1])
-    blend(probes[1], 1.0, probes[0], 1.0)
+    size = math.sqrt(_PERTURBATION * hindsight.level / len(signs))
+    matvec(hindsight.perturbation, 0.0, hindsight.whitener, signs, size)
+    blend(hindsight.perturbation, 1.0, proposal, 0.5)
+    _signals(plant, hindsight.perturbed, hindsight.perturbation, queries[1])
+    blend(queries[1], 1.0, queries[0], 1.0)
 
 
 @kernel
@@ -135,22 +138,22 @@ def _signals(plant: Plant, state: Array, action: Array, point: Array) -> None:
 
 
 @kernel
-def note_gradients(hindsight: Hindsight, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def note_gradients(hindsight: Hindsight, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
     plant, row, n = hindsight.plant, hindsight.filled, hindsight.plant.n
-    gradient, step = gradients[0], hindsight.scratch[: probes.shape[1]]
+    gradient, step = gradients[0], hindsight.scratch[: queries.shape[1]]
     if not known:  # the model stands in for earlier steps' sake, and nothing is learned about this one
-        matvec(gradient, 0.0, hindsight.W, probes[0], 2.0 * hindsight.stiffness)
+        matvec(gradient, 0.0, hindsight.W, queries[0], 2.0 * hindsight.cost_scale)
         fill(hindsight.rows[row], 0.0)
-    elif len(probes) > 1:
-        copy(step, probes[1])
-        blend(step, 1.0, probes[0], -1.0)
+    elif len(queries) > 1:
+        copy(step, queries[1])
+        blend(step, 1.0, queries[0], -1.0)
         blend(gradients[1], 1.0, gradient, -1.0)
-        model_bend = 2.0 * quadratic_form(hindsight.W, step)
-        if model_bend > 1e-20 * quadratic_form(hindsight.W, cost.set_point):  # or the step is lost in rounding
-            hindsight.bend += dot(gradients[1], step)
-            hindsight.model_bend += model_bend
-            hindsight.rise += dot(gradient, probes[0]) - dot(cost.set_point_gradient, probes[0])
-            hindsight.model_rise += 2.0 * quadratic_form(hindsight.W, probes[0])
+        model_secant = 2.0 * quadratic_form(hindsight.W, step)
+        if model_secant > 1e-20 * quadratic_form(hindsight.W, cost.set_point):  # or the step is lost in rounding
+            hindsight.secant += dot(gradients[1], step)
+            hindsight.model_secant += model_secant
+            hindsight.chord += dot(gradient, queries[0]) - dot(cost.set_point_gradient, queries[0])
+            hindsight.model_chord += 2.0 * quadratic_form(hindsight.W, queries[0])
     if known:  # at the best steady state, this much of the gradient is balanced by the dynamics
         blend(gradient, 1.0, cost.set_point_gradient, -1.0)
     copy(hindsight.input_gradients[row], gradient[n:])
@@ -161,15 +164,15 @@ def note_gradients(hindsight: Hindsight, probes: Array, gradients: Array, cost: 
 
 @kernel
 def review(hindsight: Hindsight) -> bool:
-    """Close the block, and leave its terms in `pull`. Returns False if nothing at all happened in it."""
+    """Close the block, and leave its terms in `moments`. Returns False if nothing at all happened in it."""
     plant, costate, targets = hindsight.plant, hindsight.costate, hindsight.targets
     earlier, activity = hindsight.scratch[: len(costate)], hindsight.energy
     hindsight.filled, hindsight.energy = 0, 0.0
-    _measure_stiffness(hindsight)
-    matvec(costate, 0.0, hindsight.P, hindsight.y, 2.0 * hindsight.stiffness)
+    _measure_cost_scale(hindsight)
+    matvec(costate, 0.0, hindsight.P, hindsight.y, 2.0 * hindsight.cost_scale)
     for row in range(BLOCK - 1, -1, -1):
         target = targets[row]
-        matvec(target, 0.0, hindsight.curvature, hindsight.actions[row], 2.0 * hindsight.stiffness)
+        matvec(target, 0.0, hindsight.curvature, hindsight.actions[row], 2.0 * hindsight.cost_scale)
         blend(target, 1.0, hindsight.input_gradients[row], -1.0)
         vecmat(target, 1.0, costate, plant.B, -1.0)
         vecmat(earlier, 0.0, costate, plant.A_K, 1.0)
@@ -179,9 +182,9 @@ def review(hindsight: Hindsight) -> bool:
     if activity == 0.0:
         return False
     blend(costate, 1.0, hindsight.estimate, -1.0)
-    matvec(hindsight.estimate, 0.0, hindsight.P, hindsight.y, 2.0 * hindsight.stiffness)
-    vecmat(hindsight.flat_pull, 0.0, costate, hindsight.trace, -1.0)
-    matmul(hindsight.pull, 1.0, targets.T, hindsight.rows, 1.0)
+    matvec(hindsight.estimate, 0.0, hindsight.P, hindsight.y, 2.0 * hindsight.cost_scale)
+    vecmat(hindsight.flat_moments, 0.0, costate, hindsight.trace, -1.0)
+    matmul(hindsight.moments, 1.0, targets.T, hindsight.rows, 1.0)
     _fade_trace(hindsight)
     matmul(hindsight.trace_rows, 1.0, hindsight.impulse, hindsight.rows, 1.0)
     return True
@@ -201,15 +204,16 @@ def _fade_trace(hindsight: Hindsight) -> None:
 
 
 @kernel
-def _measure_stiffness(hindsight: Hindsight) -> None:
-    if hindsight.model_bend > 1e-200:
+def _measure_cost_scale(hindsight: Hindsight) -> None:
+    if hindsight.model_secant > 1e-200:
         # Where a cost is nearly linear its curvature says little, and the chord from the set-point bounds the step.
-        chord = hindsight.rise / hindsight.model_rise if hindsight.model_rise > 0.0 else 0.0
-        measured = max(hindsight.bend / hindsight.model_bend, 0.25 * chord, 0.1 * hindsight.stiffness)
-        hindsight.stiffness = min(max(measured, 1e-30), 1e30)
-    fade = 0.5 if hindsight.model_bend > 1e-200 else 0.0
-    hindsight.bend, hindsight.model_bend = fade * hindsight.bend, fade * hindsight.model_bend
-    hindsight.rise, hindsight.model_rise = fade * hindsight.rise, fade * hindsight.model_rise
+        chord = hindsight.chord / hindsight.model_chord if hindsight.model_chord > 0.0 else 0.0
+        secant = hindsight.secant / hindsight.model_secant
+        measured = max(secant, _LEAST_CHORD * chord, _LARGEST_FALL * hindsight.cost_scale)
+        hindsight.cost_scale = min(max(measured, 1e-30), 1e30)
+    fade = _SECANT_KEEP if hindsight.model_secant > 1e-200 else 0.0
+    hindsight.secant, hindsight.model_secant = fade * hindsight.secant, fade * hindsight.model_secant
+    hindsight.chord, hindsight.model_chord = fade * hindsight.chord, fade * hindsight.model_chord
 
 
 @kernel
@@ -220,8 +224,8 @@ def forget(hindsight: Hindsight, keep: float) -> None:
         if not keep:
             fill(hindsight.trace[k], 0.0)
     if not keep:
-        for vector in (hindsight.y, hindsight.action, hindsight.estimate, hindsight.ripple, hindsight.nudge):
+        for vector in (hindsight.y, hindsight.action, hindsight.estimate, hindsight.perturbed, hindsight.perturbation):
             fill(vector, 0.0)
-        hindsight.filled, hindsight.stiffness = 0, 1.0
+        hindsight.filled, hindsight.cost_scale = 0, 1.0
         hindsight.energy = hindsight.level = 0.0
-        hindsight.bend = hindsight.model_bend = hindsight.rise = hindsight.model_rise = 0.0
+        hindsight.secant = hindsight.model_secant = hindsight.chord = hindsight.model_chord = 0.0

@@ -62,7 +62,7 @@ class PaperConfig(LearnerKind):
         numbers = dict(kappa=kappa, gamma=gamma, diagonal=diagonal, rate=rate, falling=falling, radius=radius)  # noqa: C408
         return Plan(
             lags=H,
-            probes=1,
+            queries=1,
             words=Surrogate.words(plant, H) + H * (plant.n * len(plant.K) + 1),
             numbers={name: np.array(float(value)) for name, value in numbers.items()},
             warnings=warnings,
@@ -111,16 +111,16 @@ class GradientDescent(Learner):
 
 
 @implements(observe, GradientDescent)
-def _observe(learner: GradientDescent, w: Array, after_gap: int, pace: int, probes: Array) -> bool:
+def _observe(learner: GradientDescent, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
     take_in(learner.surrogate, w)
     learner.steps += 1
     if pace == IN_TIME:
-        locate(learner.surrogate, learner.M, probes[0])
+        locate(learner.surrogate, learner.M, queries[0])
     return pace == IN_TIME
 
 
 @implements(update, GradientDescent)
-def _update(learner: GradientDescent, probes: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def _update(learner: GradientDescent, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
     eta = learner.rate / max(learner.steps, 1) if learner.falling else learner.rate
     if known and math.isfinite(dot(gradients[0], gradients[0])):
         descend(learner.surrogate, learner.M, gradients[0], eta)

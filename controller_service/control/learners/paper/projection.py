@@ -24,19 +24,7 @@ _ORTHOGONAL = 1e-29  # a squared cosine of about rounding's size
 class Projection(State):
     """The last axis of the work arrays is the lane. A block with more rows than columns is transposed."""
 
-    _unsaved = (
-        "square",
-        "rows",
-        "columns",
-        "turning",
-        "angles",
-        "shrink",
-        "block",
-        "blocks",
-        "starts",
-        "scales",
-        "limits",
-    )
+    _caches = "square rows columns turning angles shrink block blocks starts scales limits"
 
     radii: Vector
     n: int

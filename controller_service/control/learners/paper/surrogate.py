@@ -25,7 +25,7 @@ def hankel_is_cheaper(plant: Plant, H: int) -> bool:
 
 
 class Surrogate(State):
-    _unsaved = ("plant", "hankel", "action_rows", "S_rows", "next_S_rows")
+    _caches = "plant hankel action_rows S_rows next_S_rows"
 
     plant: Plant
     features: Features

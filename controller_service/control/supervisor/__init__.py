@@ -1,0 +1,1 @@
+"""What watches the learner: the cost beside K alone's, evidence against the model, and the decision to fall back."""

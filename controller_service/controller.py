@@ -1,0 +1,140 @@
+"""The controller in process, with no sockets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller_client.plain import plain, plain_config
+from controller_service.compiled.arrays import Array
+from controller_service.control.config import parse_config
+from controller_service.control.design import design
+from controller_service.control.loop import Loop
+from controller_service.errors import InputError
+from controller_service.formats import state as states
+from controller_service.formats.policy import read_policy, stored_policy
+from controller_service.protocol.order import Order
+
+Oracle = Callable[[Array, Array], tuple[float, ArrayLike, ArrayLike]]
+
+
+class Controller:
+    """Controls the plant x' = Ax + Bu + w of a loop config: `u = Controller(config).step(x)`.
+
+    With `cost_mode = "oracle"`, `oracle(x, u)` returns the cost's value and its gradients in x and in u.
+    Bad input raises `InputError`, and leaves the controller as it was.
+    """
+
+    def __init__(self, config: Any, *, oracle: Oracle | None = None) -> None:
+        parsed = parse_config(plain_config(config))
+        self._by_oracle, self._oracle = parsed.cost_mode == "oracle", oracle
+        if oracle is not None and not self._by_oracle:
+            raise InputError('oracle: needs cost_mode = "oracle"; add that to the config')
+        self._loop = Loop(design(parsed))
+        self._x, self._order = self._loop.x.data, Order(None)
+
+    def step(
+        self, x: ArrayLike, *, cost: Any = None, u_applied: ArrayLike | None = None, t: int | None = None
+    ) -> Array:
+        """The input for state x.
+
+        `cost` and `u_applied` are about the previous step: its cost (a config, or an oracle), which holds until the
+        next one, and the input that the plant really took. `t` numbers the step, for plants that may skip or repeat
+        one.
+        """
+        loop = self._loop
+        try:
+            self._x[:] = x  # type: ignore[assignment]  # takes only float64 of the right shape
+        except (TypeError, ValueError, BufferError, NotImplementedError):
+            loop.x[...] = self._as_state(x)
+        if cost is None and u_applied is None and t is None and not self._by_oracle:
+            loop.respond(loop.t)
+        else:
+            self._respond_with_reports(loop.t if t is None else plain(t), cost, plain(u_applied))
+        loop.prepare()
+        return loop.u.copy()
+
+    def _as_state(self, x: Any) -> Array:
+        try:
+            array = np.asarray(x)
+        except ValueError:
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiu" or array.size != self._loop.n_x or array.squeeze().ndim > 1:
+            found = f"shape {array.shape}" if array.dtype.kind in "fiu" else "entries that are not all real numbers"
+            raise InputError(f"x: has {found} but must be {self._loop.n_x} numbers; give one for each state")
+        return array.reshape(-1)
+
+    def _respond_with_reports(self, t: int, cost: Any, u_applied: Any) -> None:
+        loop, oracle, evaluations = self._loop, self._oracle, None
+        if type(t) is not int:
+            raise InputError(f"t: must be a whole number, not {t!r}")
+        if callable(cost):
+            if not self._by_oracle:
+                raise InputError('cost: a callable needs cost_mode = "oracle"; add that to the config')
+            oracle, cost = cost, None
+        if self._by_oracle and 0 < loop.t == t:
+            if oracle is None:
+                raise InputError("cost: oracle mode needs a callable; give it as oracle=, or as cost= with a step")
+            evaluations = [_ask(oracle, point) for point in loop.points()]
+        if self._order.is_new(t, loop.t, None):
+            loop.respond(t, plain(cost), u_applied, evaluations)
+        self._oracle = oracle
+
+    @property
+    def t(self) -> int:
+        """The step expected next."""
+        return self._loop.t
+
+    @property
+    def status(self) -> str:
+        """Of the latest step: "ok", "gap", "fallback" or "overflow"."""
+        return self._loop.status
+
+    @property
+    def K(self) -> Array:
+        """The base gain, u = -Kx."""
+        return self._loop.design.K.copy()
+
+    def stats(self) -> dict[str, Any]:
+        """Counts, the cost beside K alone's, trust in the learned policy, the disturbance's size, and warnings."""
+        return self._loop.statistics()
+
+    def history(self, count: int | None = None) -> dict[str, Any]:
+        """For the latest step `t`: `noise` up to w_{t-1}, the last `count` `policies` up to M_t, and the surrogate
+        costs `F` and `f`.
+        """
+        if count is not None and count < 0:
+            raise InputError("count: must not be negative; leave it out to get all that is kept")
+        return self._loop.history(count)
+
+    def save_policy(self) -> dict[str, Any]:
+        """The policy in force, as plain values that JSON can hold."""
+        self._loop.prepare()
+        return stored_policy(self._loop.design, self._loop.policy_matrix())
+
+    def load_policy(self, policy: dict[str, Any]) -> None:
+        """Go on from a saved policy."""
+        self._loop.load_policy(read_policy(self._loop.design, plain(policy)))
+
+    def freeze(self, frozen: bool = True) -> None:
+        """Stop learning, or start again. The policy stays in force."""
+        self._loop.freeze(frozen)
+
+    def reset_policy(self) -> None:
+        """Forget what was learned."""
+        self._loop.reset_policy()
+
+    def save_state(self) -> bytes:
+        """Everything needed to come back to this step, bit for bit."""
+        return states.pack(states.take_snapshot(self._loop))
+
+    def restore_state(self, state: bytes) -> None:
+        states.restore(self._loop, states.unpack(state))
+
+
+def _ask(oracle: Oracle, point: dict[str, list[float]]) -> dict[str, Any]:
+    answer = plain(oracle(np.array(point["x"]), np.array(point["u"])))
+    if not isinstance(answer, list) or len(answer) != 3:
+        raise InputError("oracle: must return three things; return (value, gradient in x, gradient in u)")
+    return dict(zip(("value", "grad_x", "grad_u"), answer, strict=True))

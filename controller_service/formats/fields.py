@@ -1,0 +1,65 @@
+"""The arrays of a saved state or a checkpoint, in order: each one's stored name, and where a `Loop` keeps it.
+
+A row is a stored prefix, a path from the loop, and names. `a=b` is stored as a and kept as b. A rename in Python
+changes only the path or b. Any other change needs a new version and a migration in `state.py`.
+"""
+
+_FEATURES = "n lags depth head noise poles slow"
+_SPIKES = "headroom patience=persistence peak run"
+_SUMS = "equations keep blocks demand=target_energy energy energy_norm"
+
+_EVERY_LOOP = f"""
+policy.plant        step.plant            n A B K A_K x_op u_op u_min u_max du_max
+policy.features     step.law.features     {_FEATURES}
+policy.history      step.law.history      newest oldest staged
+policy.samples      step.samples          w state u after_gap written released dropped dropping
+policy.diagnostics  step.diagnostics      count mean variance fourth_moment
+policy              step                  u applied state=estimator.state input predicted=estimator.predicted
+policy              step                  w=estimator.w lead=law.lead feedforward=law.feedforward action=law.action
+policy              step                  offset fallback=law.fallback steps=count blind=estimator.unknown
+policy              step                  after_gap=estimator.after_gap actions slow_features
+policy              step.estimator        wary=robust believed=signal rounding
+policy.w_doubt      step.estimator.spikes {_SPIKES}
+policy.action_doubt step.spikes           {_SPIKES}
+policy              step.law              mean_action refilling
+training.ledger     training.baseline     state_difference input_difference state u previous_u count cost k_alone_cost
+training.ledger     training.baseline     recent_cost recent_k_alone_cost
+training.mismatch   training.mismatch     inverse entry response latest rows sums raw_rows recent_sums level filled
+training.mismatch   training.mismatch     batches waiting count doubted=suspect
+training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
+training.guard      training.guard        alarm settling rising_rounds round_steps round_cost round_k_alone_cost
+training.guard      training.guard        round_size excess
+training            training              guarded offset probes=queries points values gradients source done observed
+training            training              wanted frozen revision share skipped
+learner             learner               M revision
+"""
+_AUTO = f"""
+learner.features      learner.features      {_FEATURES}
+learner.hindsight     learner.hindsight     W P curvature whitener A_K_block impulse y action filled rows actions
+learner.hindsight     learner.hindsight     state_gradients input_gradients energy estimate trace stiffness=cost_scale
+learner.hindsight     learner.hindsight     ripple=perturbed nudge=perturbation seed level bend=secant
+learner.hindsight     learner.hindsight     model_bend=model_secant rise=chord model_rise=model_chord
+learner.experts       learner.experts       n policies
+learner.experts.short learner.experts.short {_SUMS}
+learner.experts.long  learner.experts.long  {_SUMS}
+learner.experts       learner.experts       curvature half_inverse gains echo distance shrinkage ridge recent_energy
+learner.experts       learner.experts       blocks due fits
+learner.gate          learner.gate          caution weights overlap gain noise
+learner               learner               refilling probation
+"""
+_PAPER = f"""
+learner.surrogate.features learner.surrogate.features {_FEATURES}
+learner.surrogate          learner.surrogate          A_K_power B_power free y costate S next_S past_S head impulse
+learner                    learner                    surrogate.actions projection.radii projection.n rate falling steps
+"""
+
+
+def _paths(table: str) -> dict[str, str]:
+    rows = [line.split() for line in table.splitlines() if line]
+    return {f"{row[0]}.{name.split('=')[0]}": f"{row[1]}.{name.split('=')[-1]}" for row in rows for name in row[2:]}
+
+
+FIELDS = {kind: _paths(_EVERY_LOOP + own) for kind, own in (("none", ""), ("auto", _AUTO), ("paper", _PAPER))}
+# The array `loop` holds these as msgpack.
+COUNTERS = {name: name for name in ("t", "status", "advanced", "ready", "revealed", "latest", "stop")}
+COUNTERS |= {"in_time_from": "in_time_from", "counts": "counts"}

@@ -1,0 +1,156 @@
+"""A loop's whole state as named arrays, which is what a saved state and a checkpoint hold. There is no pickle."""
+
+import zlib
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from controller_service.control.design import Design
+from controller_service.control.history import History
+from controller_service.control.loop import Loop
+from controller_service.errors import InputError
+from controller_service.formats.config import fingerprint
+from controller_service.formats.fields import COUNTERS, FIELDS
+
+Snapshot = dict[str, NDArray[Any]]
+
+VERSION = 1
+# Each takes a snapshot of its version to the next. It is also given the loop that is to be restored.
+MIGRATIONS: dict[int, Callable[[Snapshot, Loop], Snapshot]] = {}
+
+_DAMAGED = "state: is damaged or cut short; restore an intact copy"
+_HISTORY = ("policies", "since", "fallback")
+_SIZES = {"n", "lags", "depth", "wary", "guarded"}
+_FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "dropping", "doubted"}
+_MAGIC, _WRITTEN = b"CSSTATE", "policy.samples.written"
+_HISTORY_BYTES = 8 * 2**20  # older policies than fit in this are left out; nothing that the loop does depends on them
+_fingerprints: "WeakKeyDictionary[Design, bytes]" = WeakKeyDictionary()  # too slow to work out at every checkpoint
+
+
+def take_snapshot(loop: Loop) -> Snapshot:
+    history = loop.step.law.history
+    kept = history.slots()[-max(2, _HISTORY_BYTES // (history.policies[0].nbytes + 1)) :]
+    slots = kept + [(history.newest + 1) % len(history.since)] * history.staged
+    return {
+        "version": np.array([VERSION]),
+        "config": _fingerprint(loop.design),
+        "loop": _as_words({stored: getattr(loop, name) for stored, name in COUNTERS.items()}),
+        "costs": _as_words([(start, parsed.raw) for start, parsed in loop.costs.changes]),
+        **{name: view.copy() for name, view in _views(loop).items()},
+        **{f"history.{name}": getattr(history, name)[slots] for name in _HISTORY},
+    }
+
+
+def restore(loop: Loop, snapshot: Snapshot) -> None:
+    """Go back to a snapshot of a loop with the same config, from any release. One that does not fit changes nothing."""
+    versions = [each for each in range(1, VERSION + 1) if np.array_equal(snapshot.get("version", []), [each])]
+    if not versions:
+        raise InputError("state: is of an unknown version; restore it with the controller-service that saved it")
+    if not np.array_equal(snapshot.get("config", []), _fingerprint(loop.design)):
+        raise InputError("state: was saved under another config; open the loop with that one, or load only its policy")
+    views, history, costs = _views(loop), loop.step.law.history, loop.costs
+    try:
+        for version in range(versions[0], VERSION):
+            snapshot = MIGRATIONS[version](snapshot, loop)
+        _check_counts(snapshot, views, loop.design, history)
+        saved, raws, written = _from_words(snapshot["loop"]), _from_words(snapshot["costs"]), snapshot[_WRITTEN][0]
+        counters = {name: type(getattr(loop, name))(saved[stored]) for stored, name in COUNTERS.items()}
+        changes = [(int(start), costs.configured if raw is None else costs.parse(raw)) for start, raw in raws]
+        if not changes or counters["counts"].keys() != loop.counts.keys():
+            raise ValueError
+        if not 0 <= counters["stop"] <= written or not written - 1 <= counters["latest"] <= written:
+            raise ValueError
+    except Exception:  # msgpack's failures share no narrower class
+        raise InputError(_DAMAGED) from None
+    for name, view in views.items():
+        view[...] = snapshot[name]
+    stop = history.newest + history.staged + 1
+    history.oldest = stop - len(snapshot["history.since"])
+    for name in _HISTORY:
+        getattr(history, name)[np.arange(history.oldest, stop) % len(history.since)] = snapshot[f"history.{name}"]
+    vars(loop).update(counters)
+    costs.changes, loop.batch = changes, tuple(changes)
+
+
+def _views(loop: Loop) -> Snapshot:
+    kept = dict(pair for part in ("step", "training", "learner") for pair in getattr(loop, part).saved_fields(part))
+    views = {stored: kept.pop(path) for stored, path in FIELDS[loop.design.config.learner.kind].items()}
+    assert not kept, "a new field needs a stored name, or a place in `_caches`"
+    return views
+
+
+def _fingerprint(design: Design) -> NDArray[np.int64]:
+    if design not in _fingerprints:
+        _fingerprints[design] = fingerprint(design.config)
+    return np.frombuffer(_fingerprints[design], "<i8").copy()
+
+
+def pack(snapshot: Snapshot) -> bytes:
+    fields = {
+        name: [kind := array.dtype.str[1:], array.shape, array.astype(f"<{kind}", copy=False).tobytes()]
+        for name, array in snapshot.items()
+    }
+    body = msgpack.packb(fields)
+    return b"".join([_MAGIC, bytes([VERSION]), zlib.crc32(body).to_bytes(4, "little"), body])
+
+
+def unpack(data: bytes) -> Snapshot:
+    if not isinstance(data, bytes | bytearray) or len(data) < 12 or not data.startswith(_MAGIC):
+        raise InputError("state: is not a saved state; give the bytes that saving one returned")
+    if not 0 < data[7] <= VERSION:
+        raise InputError(f"state: has format version {data[7]}; restore it with a newer controller-service")
+    try:
+        if zlib.crc32(data[12:]) != int.from_bytes(data[8:12], "little"):
+            raise ValueError
+        return {
+            name: np.frombuffer(raw, {"f8": "<f8", "i8": "<i8"}[kind]).reshape(shape).astype(kind)
+            for name, (kind, shape, raw) in msgpack.unpackb(data[12:]).items()
+        }
+    except Exception:  # msgpack's failures share no narrower class
+        raise InputError(_DAMAGED) from None
+
+
+def _as_words(value: Any) -> NDArray[np.int64]:
+    """Plain values as an array, so that they can sit in a snapshot."""
+    packed = msgpack.packb(value)
+    return np.frombuffer(len(packed).to_bytes(8, "little") + packed + bytes(-len(packed) % 8), "<i8").astype(np.int64)
+
+
+def _from_words(words: NDArray[np.int64]) -> Any:
+    return msgpack.unpackb(words[1:].astype("<i8").tobytes()[: words[0]])
+
+
+def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history: History) -> None:
+    """Kernels check no index, so every shape and count is checked here."""
+    kept = min(snapshot.get("history.since", history.since[:0]).size, len(history.since))
+    due = fields | {f"history.{name}": getattr(history, name)[:kept] for name in _HISTORY}
+    for name, view in due.items():
+        if (snapshot[name].shape, snapshot[name].dtype) != (view.shape, view.dtype):
+            raise ValueError
+
+    def count(name: str) -> int:
+        return int(snapshot[name][0])
+
+    written, done = count(_WRITTEN), count("training.done")
+    sound = 0 <= written - design.backlog <= done or 0 <= done <= written <= design.backlog
+    sound &= count("policy.samples.released") <= done <= written and kept > count("policy.history.staged")
+    for name, view in due.items():
+        owner, _, field = name.rpartition(".")
+        if view.dtype == np.int64 and view.size:
+            least, most = (-1 if field == "probation" else 0), 2**62
+            if field in _SIZES:
+                least = most = int(view[0])
+            elif field == "head":
+                most = count(f"{owner}.depth") - 1 if f"{owner}.depth" in due else design.plan.lags - 1
+            elif field == "filled":
+                most = fields[f"{owner}.rows"].shape[-2]
+                most -= 1 if "mismatch" in owner else count("training.observed") * count("training.wanted")
+            elif field in _FLAGS:
+                most = 1
+            sound &= least <= snapshot[name].min() and snapshot[name].max() <= most
+    if not sound:
+        raise ValueError

@@ -1,0 +1,183 @@
+"""The process behind `serve --metrics`: turns the server's statistics into Prometheus's text format."""
+
+import os
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from controller_client import Connection, ServerTimeout, ServiceError
+from controller_service.service.monitoring.survey import Stats, Survey, survey, yield_processor
+from controller_service.service.system.yielding import Yielding, install_handler
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+ANSWER_TIMEOUT_S = 2.0
+FRESH_FOR_S = 0.05  # however many scrape, and however often, the server is asked no more often than this
+
+_US = 1e-6
+_QUANTILES = {"0.5": "p50", "0.99": "p99", "0.999": "p999", "1": "max"}
+
+# The metric's name, the key in the statistics, and the help text. A name that ends in _total is a counter.
+_SERVER = (
+    ("uptime_seconds", "uptime_s", "Time since the server started"),
+    ("memory_bytes", "memory_bytes", "Memory that the open loops have allocated"),
+    ("requests_refused_total", "requests_refused", "Requests answered with an error"),
+    ("replies_dropped_total", "replies_dropped", "Replies that a client was not there to take"),
+)
+_LOOP = (
+    ("steps_total", "steps", "Steps answered"),
+    ("misses_total", "misses", "Steps that took the server longer than the budget"),
+    ("stale_steps_total", "stale_steps", "Steps answered while learning was behind"),
+    ("lost_steps_total", "lost_steps", "Steps that never arrived"),
+    ("fallbacks_total", "fallbacks", "Falls back to K alone"),
+    ("longest_miss_run", "longest_miss_run", "Most misses in a row"),
+    ("budget_seconds", "budget_us", "Latency budget"),
+    ("rate_hertz", "rate_hz", "Recent steps a second"),
+    ("idle_seconds", "idle_s", "Time since the last step"),
+    ("silent", "silent", "1 if the watchdog finds the plant silent"),
+    ("cost", "cost", "Sum of the cost"),
+    ("k_alone_cost", "k_alone_cost", "Sum of what K alone would have cost"),
+    ("recent_cost", "recent_cost", "Recent mean of the cost"),
+    ("recent_k_alone_cost", "recent_k_alone_cost", "Recent mean of what K alone would have cost"),
+    ("trust", "trust", "Weight given to the learned policy, from 0 to 1"),
+    ("disturbance_rms", "disturbance_rms", "Size of the recovered disturbance"),
+    ("disturbance_kurtosis", "disturbance_kurtosis", "Tail weight of the recovered disturbance; 3 if Gaussian"),
+)
+_JOURNAL = (
+    ("recording", "recording", "1 if steps are being recorded"),
+    ("unrecorded_steps_total", "unrecorded_steps", "Steps answered but not recorded"),
+    ("disk_bytes", "disk_bytes", "Disk used by the state folder"),
+)
+
+
+class Exposition(Collector):
+    """The metrics of one survey, or of a server that did not answer."""
+
+    def __init__(self, found: Survey | None) -> None:
+        self._found = found
+
+    def collect(self) -> Iterator[Metric]:
+        yield GaugeMetricFamily("controller_up", "1 if the server answered this scrape", self._found is not None)
+        if self._found is None:
+            return
+        server, loops = self._found
+        yield GaugeMetricFamily("controller_loops", "Open loops", len(loops))
+        yield from _scalars("controller", _SERVER, [({}, server)])
+        labelled = [({"loop": name}, stats) for name, stats in loops.items()]
+        yield from _scalars("controller_loop", _LOOP, labelled)
+        yield from _scalars("controller_journal", _JOURNAL, [(by, stats["journal"] or {}) for by, stats in labelled])
+
+        warnings = GaugeMetricFamily("controller_loop_warnings", "Warnings in force", labels=["loop"])
+        drops = CounterMetricFamily("controller_udp_dropped", "Datagrams not answered", labels=["loop", "reason"])
+        recent = Metric("controller_loop_recent_latency_seconds", "Time in the server, over recent steps", "gauge")
+        latency = Metric("controller_loop_latency_seconds", "Time in the server, since the loop opened", "summary")
+        stages = Metric("controller_loop_stage_seconds", "Time in each stage, since the loop opened", "summary")
+        for name, stats in loops.items():
+            warnings.add_metric([name], len(stats["warnings"]))
+            for lane in stats["udp"]:
+                for reason, count in lane["dropped"].items():
+                    drops.add_metric([name, reason], count)
+            _add_times(latency, {"loop": name}, stats["latency_us"])
+            for stage, times in stats["stages_us"].items():
+                _add_times(stages, {"loop": name, "stage": stage}, times)
+            for statistic, value in stats["recent_latency_us"].items():
+                if stats["latency_us"]["count"]:
+                    recent.add_sample(recent.name, {"loop": name, "statistic": statistic}, value * _US)
+        yield from (warnings, drops, recent, latency, stages)
+
+
+def _scalars(
+    prefix: str, table: tuple[tuple[str, str, str], ...], sources: list[tuple[dict[str, str], Stats]]
+) -> Iterator[Metric]:
+    for name, key, text in table:
+        kind = "counter" if name.endswith("_total") else "gauge"
+        metric = Metric(f"{prefix}_{name.removesuffix('_total')}", text, kind)
+        for labels, stats in sources:
+            if stats.get(key) is not None:
+                metric.add_sample(f"{prefix}_{name}", labels, stats[key] * (_US if key.endswith("_us") else 1))
+        yield metric
+
+
+def _add_times(metric: Metric, labels: dict[str, str], times: Stats) -> None:
+    count = times["count"]
+    metric.add_sample(f"{metric.name}_count", labels, count)
+    metric.add_sample(f"{metric.name}_sum", labels, count * times["mean"] * _US)
+    for quantile, key in _QUANTILES.items():
+        metric.add_sample(metric.name, labels | {"quantile": quantile}, times[key] * _US if count else float("nan"))
+
+
+class _Page:
+    def __init__(self, endpoint: str) -> None:
+        self._connection = Connection(endpoint, timeout=ANSWER_TIMEOUT_S)
+        self._lock = threading.Lock()
+        self._body, self._stale_at = b"", 0.0
+
+    def body(self) -> bytes:
+        with self._lock:
+            if time.monotonic() >= self._stale_at:
+                try:
+                    found = survey(self._connection)
+                except (ServerTimeout, ServiceError):
+                    found = None
+                with Yielding():
+                    self._body, self._stale_at = generate_latest(Exposition(found)), time.monotonic() + FRESH_FOR_S
+            return self._body
+
+
+class _Handler(BaseHTTPRequestHandler):
+    timeout = 10.0
+
+    def __init__(self, page: _Page, *connection: Any) -> None:
+        self._page = page
+        with suppress(OSError):  # a scraper that hangs up is no fault of the server's, and must not fill its log
+            super().__init__(*connection)
+
+    def do_GET(self) -> None:
+        if self.path.partition("?")[0] != "/metrics":
+            self.send_error(HTTPStatus.NOT_FOUND, "The metrics are at /metrics")
+            return
+        try:
+            body = self._page.body()
+        except Exception as error:  # told to the scraper, since a traceback would spoil the server's JSON log
+            self.send_error(HTTPStatus.INTERNAL_SERVER_ERROR, explain=repr(error))
+            return
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", CONTENT_TYPE)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        pass
+
+
+def _serve(listener: socket.socket, endpoint: str) -> None:
+    install_handler()
+    print("serving", flush=True)  # the server waits for this, so it comes before the low priority
+    yield_processor()
+    http = ThreadingHTTPServer(("", 0), partial(_Handler, _Page(endpoint)), bind_and_activate=False)
+    http.socket.close()
+    http.socket = listener
+    threading.Thread(target=http.serve_forever, args=[None], daemon=True).start()
+    sys.stdin.read()  # returns if the server dies
+    listener.close()
+    path = Path(endpoint.removeprefix("ipc://"))
+    with suppress(OSError):
+        path.unlink(missing_ok=True)
+        path.parent.rmdir()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2])

@@ -1,0 +1,85 @@
+"""What the operating system can do for latency: chosen CPUs, real-time priority and locked memory.
+
+The first two go to the threads that carry a step: the one that answers, and ZeroMQ's. Workers step aside.
+"""
+
+import ctypes
+import os
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from controller_service.errors import InputError
+
+_MCL_CURRENT_AND_FUTURE = 3
+_WORKER_NICENESS = 10
+_BLAS_THREAD_SETTINGS = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+class RealTime:
+    def __init__(self, cpus: frozenset[int] | None, priority: int | None, lock_memory: bool, busy_poll: bool) -> None:
+        self._cpus, self._priority, self._lock_memory = cpus, priority, lock_memory
+        self._spare_cpus: set[int] = set()
+        if not (cpus or priority or lock_memory):
+            return
+        if sys.platform != "linux":
+            raise InputError("--cpus, --priority and --lock-memory work only on Linux; leave them out")
+        permitted = os.sched_getaffinity(0)
+        if cpus and not cpus <= permitted:
+            listed = ",".join(map(str, sorted(permitted)))
+            raise InputError(f"--cpus: this process may not use CPU {min(cpus - permitted)}; choose from {listed}")
+        self._spare_cpus = permitted - (cpus or set()) or permitted
+        if priority and busy_poll and (permitted <= (cpus or set()) or len(permitted) == 1):
+            raise InputError("--busy-poll with --priority would starve learning; leave at least one CPU out of --cpus")
+
+    def apply(self) -> None:
+        """Call on the thread that answers, once its socket exists."""
+        if self._cpus or self._priority:
+            for thread in (threading.get_native_id(), *_zeromq_threads()):
+                self._favour(thread)
+        if self._lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT_AND_FUTURE):
+            mend = "raise `ulimit -l` (LimitMEMLOCK=infinity under systemd), or grant CAP_IPC_LOCK"
+            raise InputError(f"--lock-memory is not permitted ({os.strerror(ctypes.get_errno())}); {mend}")
+
+    def step_aside(self) -> None:
+        """Call on a worker. The processes that it starts inherit this."""
+        if sys.platform == "linux":  # elsewhere these would apply to the whole process
+            with suppress(OSError):
+                os.nice(_WORKER_NICENESS)
+                if self._cpus:
+                    os.sched_setaffinity(0, self._spare_cpus)
+
+    def _favour(self, thread: int) -> None:
+        if self._cpus:
+            os.sched_setaffinity(thread, self._cpus)
+        if self._priority:
+            # Not through ZeroMQ's own option, which aborts the process where it is not permitted.
+            try:
+                os.sched_setscheduler(thread, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(self._priority))
+            except OSError as error:
+                mend = f"raise `ulimit -r` (LimitRTPRIO={self._priority} under systemd), or grant CAP_SYS_NICE"
+                raise InputError(f"--priority {self._priority} is not permitted ({error.strerror}); {mend}") from None
+
+
+def keep_blas_to_one_thread() -> None:
+    """For good, in this process and those that it starts. BLAS threads spin, and do not give way to a reply."""
+    threadpool_limits(1)  # reaches only the libraries loaded so far, and SciPy brings its own at the first design
+    os.environ.update(dict.fromkeys(_BLAS_THREAD_SETTINGS, "1"))
+
+
+def _zeromq_threads() -> list[int]:
+    found = []
+    for task in Path("/proc/self/task").iterdir():
+        with suppress(OSError):  # a thread may end meanwhile
+            if (task / "comm").read_text().startswith("ZMQbg/IO"):
+                found.append(int(task.name))
+    return found

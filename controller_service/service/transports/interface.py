@@ -1,0 +1,17 @@
+"""What the main loop needs of a transport."""
+
+from typing import Protocol
+
+from controller_service.service.reply import Replier
+
+WAIT_MS = 200  # the longest that the server goes without keeping house
+
+
+class Transport(Protocol):
+    loop_name: str | None  # the only loop that it serves, if it has one
+    is_edge_triggered: bool  # its descriptor signals only a change, so after each frame it is asked for another
+
+    def fileno(self) -> int: ...
+
+    def serve(self, replier: Replier, wait: bool) -> bool:
+        """Take one frame, if any has come, and see it answered. Only a lone transport is told to `wait` for one."""
