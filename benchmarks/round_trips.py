@@ -17,7 +17,7 @@ ROUNDS_A_START = 8  # a process tends to keep the cores that it first got, and t
 
 def over_echo(effort):
     for transport in ("ipc", "tcp"):
-        ours, floor = _take_turns(effort, 48, _server(transport), _echo(transport))
+        ours, floor = take_turns(effort, 48, server_link(transport), _echo(transport))
         for percentile, target in (("p50", 1.25), ("p99", 1.5)):
             measure = f"round trip over a bare echo's, {transport}, {percentile}"
             remark = f"in the median turn {ours['typical']:,.0f} / {floor['typical']:,.0f}" * (percentile == "p99")
@@ -25,18 +25,18 @@ def over_echo(effort):
 
 
 def udp_lane(effort):
-    ours, *floors = _take_turns(effort, 16, _server("udp"), _echo("ipc"), _echo("tcp"))
+    ours, *floors = take_turns(effort, 16, server_link("udp"), _echo("ipc"), _echo("tcp"))
     for transport, floor in zip(("ipc", "tcp"), floors, strict=True):
         yield Result(f"UDP lane over a bare {transport} echo, p50", ours["p50"], floor["p50"], "µs", at_most=0.6)
 
 
 def journal(effort):
-    recorded, plain = _take_turns(effort, 32, _server("tcp", journal=True), _server("tcp"))
+    recorded, plain = take_turns(effort, 32, server_link("tcp", journal=True), server_link("tcp"))
     measure = "round trip with a journal over without, tcp, p50"
     yield Result(measure, recorded["p50"], plain["p50"], "µs", at_most=1.1)
 
 
-def _server(transport, journal=False):
+def server_link(transport, journal=False):
     def link(stack, workload):
         target, _ = stack.enter_context(own_server(transport, journal))
         return stack.enter_context(target.fresh_loop(workload)).link
@@ -48,7 +48,7 @@ def _echo(transport):
     return lambda stack, workload: stack.enter_context(echo_link(stack.enter_context(own_echo(transport)), workload))
 
 
-def _take_turns(effort, rounds, *links):
+def take_turns(effort, rounds, *links):
     workload = Workload.of(auto_config(12, 4))
     tallies = [Turns(PERIOD_US) for _ in links]
     for _ in range(effort.of(rounds // ROUNDS_A_START)):

@@ -14,7 +14,8 @@ from controller_service.protocol.limits import LAST_STEP
 from fuzz.direct import Direct
 from tests.servers import PLANT
 
-OPEN = msgpack.packb({"type": "open", "version": 1, "loop": "a", "config": PLANT})
+OPEN = msgpack.packb({"type": "open", "version": 1, "loop": "a"})
+SERVERS = {}
 
 numbers = st.floats(-1e3, 1e3) | st.integers(-(2**63), 2**64 - 1)
 odd_scalars = st.sampled_from(
@@ -57,18 +58,29 @@ def with_fixed_width(code, t):
     return step(t).replace(b"\xa1t" + msgpack.packb(t), b"\xa1t" + struct.pack(f">B{code}", tag, t), 1)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def servers():
+    with Direct(PLANT) as SERVERS["cached"], Direct(PLANT) as SERVERS["parsing"]:
+        SERVERS["parsing"].directory.layouts.learn = lambda *_: None
+        yield
+
+
+def opened(kind):
+    server = SERVERS[kind]
+    for live in list(server.loops.values()):
+        server.directory.remove(live)
+    server.handle(OPEN)
+    return server
+
+
 def by_parser(frames):
-    with Direct() as server:
-        server.handle(OPEN)
-        server.directory.layouts.learn = lambda *_: None
-        return [server.handle(frame) for frame in frames]
+    return list(map(opened("parsing").handle, frames))
 
 
 def parsed_among(frames):
     """Checks every reply, and returns the positions of the frames that no layout fitted."""
-    parsed, replies, parse = set(), [], requests.parse_request
-    with Direct() as server, pytest.MonkeyPatch.context() as patch:
-        server.handle(OPEN)
+    server, parsed, replies, parse = opened("cached"), set(), [], requests.parse_request
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(requests, "parse_request", lambda message: parsed.add(len(replies)) or parse(message))
         for frame in frames:
             replies.append(server.handle(frame))
@@ -134,7 +146,7 @@ def test_loops_whose_frames_begin_alike_are_not_mixed_up():
 
 
 def test_a_held_loop_is_not_touched():
-    with Direct() as server:
+    with Direct(PLANT) as server:
         replies = [server.handle(OPEN), server.handle(step(0, [1.0, 2.0]))]
         server.scheduler.hold("a")
         server.replier.answer(step(1), 0, lambda _, reply: replies.append(reply), [])

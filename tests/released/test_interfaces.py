@@ -72,7 +72,7 @@ def test_client(server):
 
 def test_io_system():
     system = io_system(controller=Controller(CONFIG), dt=0.1, inputs=["x"], outputs=["u"], name="controller")
-    response = control.input_output_response(system, [0, 0.1], [2.0, 4.0])
+    response = control.input_output_response(system, np.array([0, 0.1]), [2.0, 4.0])
     assert np.ravel(response.outputs).tolist() == [-0.5, -1.0]
 
 

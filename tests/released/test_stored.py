@@ -34,9 +34,10 @@ def rig_when_saved(sample, name):
 
 def assert_goes_on(controller, sample, name, release):
     policy = json.loads((sample / f"{name}.policy.json").read_text())
-    assert controller.t == SAVED_AT
+    rig = rig_when_saved(sample, name)
+    assert controller.t == rig.t
     np.testing.assert_allclose(controller.save_policy()["M"], policy["M"], **ROUNDING)
-    found = rig_when_saved(sample, name).run(controller.step, STEPS - SAVED_AT)[::EVERY]
+    found = rig.run(controller.step, STEPS - SAVED_AT)[::EVERY]
     recorded, steps = np.load(sample / "inputs.npz")[f"{name} later"], None if is_pinned(name, release) else 1
     np.testing.assert_allclose(found[:steps], recorded[:steps], **ROUNDING)
 
