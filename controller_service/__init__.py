@@ -7,7 +7,7 @@ from controller_service.errors import InputError
 if TYPE_CHECKING:
     from controller_service.controller import Controller
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Controller", "InputError", "__version__"]
 
 

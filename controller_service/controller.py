@@ -11,6 +11,7 @@ from controller_service.compiled.arrays import Array
 from controller_service.control.config import parse_config
 from controller_service.control.design import design
 from controller_service.control.loop import Loop
+from controller_service.control.validation import as_signal
 from controller_service.errors import InputError
 from controller_service.formats import state as states
 from controller_service.formats.policy import read_policy, stored_policy
@@ -35,37 +36,33 @@ class Controller:
         self._x, self._order = self._loop.x.data, Order(None)
 
     def step(
-        self, x: ArrayLike, *, cost: Any = None, u_applied: ArrayLike | None = None, t: int | None = None
+        self,
+        x: ArrayLike,
+        *,
+        cost: Any = None,
+        u_applied: ArrayLike | None = None,
+        t: int | None = None,
+        reference: ArrayLike | None = None,
     ) -> Array:
         """The input for state x.
 
         `cost` and `u_applied` are about the previous step: its cost (a config, or an oracle), which holds until the
         next one, and the input that the plant really took. `t` numbers the step, for plants that may skip or repeat
-        one.
+        one. `reference` is the absolute set-point for x, from this step until another is given.
         """
         loop = self._loop
         try:
             self._x[:] = x  # type: ignore[assignment]  # takes only float64 of the right shape
         except (TypeError, ValueError, BufferError, NotImplementedError):
-            loop.x[...] = self._as_state(x)
+            loop.x[...] = as_signal(x, loop.n_x, "x")
         if cost is None and u_applied is None and t is None and not self._by_oracle:
-            loop.respond(loop.t)
+            loop.respond(loop.t, None, None, None, True, reference)
         else:
-            self._respond_with_reports(loop.t if t is None else plain(t), cost, plain(u_applied))
+            self._respond_with_reports(loop.t if t is None else plain(t), cost, plain(u_applied), reference)
         loop.prepare()
         return loop.u.copy()
 
-    def _as_state(self, x: Any) -> Array:
-        try:
-            array = np.asarray(x)
-        except ValueError:
-            array = np.asarray(None)
-        if array.dtype.kind not in "fiu" or array.size != self._loop.n_x or array.squeeze().ndim > 1:
-            found = f"shape {array.shape}" if array.dtype.kind in "fiu" else "entries that are not all real numbers"
-            raise InputError(f"x: has {found} but must be {self._loop.n_x} numbers; give one for each state")
-        return array.reshape(-1)
-
-    def _respond_with_reports(self, t: int, cost: Any, u_applied: Any) -> None:
+    def _respond_with_reports(self, t: int, cost: Any, u_applied: Any, reference: Any) -> None:
         loop, oracle, evaluations = self._loop, self._oracle, None
         if type(t) is not int:
             raise InputError(f"t: must be a whole number, not {t!r}")
@@ -78,8 +75,12 @@ class Controller:
                 raise InputError("cost: oracle mode needs a callable; give it as oracle=, or as cost= with a step")
             evaluations = [_ask(oracle, point) for point in loop.points()]
         if self._order.is_new(t, loop.t, None):
-            loop.respond(t, plain(cost), u_applied, evaluations)
+            loop.respond(t, plain(cost), u_applied, evaluations, True, reference)
         self._oracle = oracle
+
+    def restart(self) -> None:
+        """The next step begins a new episode, from any state. What was learned stays, and `t` goes on."""
+        self._loop.restart()
 
     @property
     def t(self) -> int:
@@ -88,7 +89,7 @@ class Controller:
 
     @property
     def status(self) -> str:
-        """Of the latest step: "ok", "gap", "fallback" or "overflow"."""
+        """Of the latest step: "ok", or what was the matter, such as "gap" or "stuck"."""
         return self._loop.status
 
     @property

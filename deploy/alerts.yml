@@ -12,5 +12,9 @@ groups:
       - alert: WorseThanKAlone
         expr: controller_loop_recent_cost > 1.1 * (controller_loop_recent_k_alone_cost > 0)
         for: 10m
+      # A sensor is stuck, an input has no effect, or the like. The cause may change while the fault lasts.
+      - alert: LearningAside
+        expr: max without (cause) (controller_loop_aside) == 1
+        for: 2m
       - alert: JournalStopped
         expr: controller_journal_recording == 0

@@ -24,6 +24,7 @@ classdef ControllerClient < handle
         timeout
         open_request
         link
+        reference  % kept for a server that loses the loop
     end
 
     methods
@@ -54,20 +55,29 @@ classdef ControllerClient < handle
             end
         end
 
-        function u = step(client, x, u_applied, cost)
+        function u = step(client, x, u_applied, cost, reference)
             %STEP The input, a column, for the state x. U_APPLIED and COST are about the previous step, and may be [].
+            %   REFERENCE is the absolute set-point for x, from this step until another is given.
             message = struct('type', 'step', 'loop', client.loop, 't', int64(client.t), 'x', {x});
             if nargin > 2, message.u_applied = u_applied; end
             if nargin > 3, message.cost = cost; end
+            if nargin < 5 || isempty(reference), reference = client.reference; end
+            if ~isempty(reference), message.reference = reference; end
             reply = client.exchange(message);
             if strcmp(reply.type, 'error') && strcmp(reply.code, 'unknown_loop')  % a server that kept no state
                 client.request(client.open_request);
                 reply = client.exchange(message);
             end
             raise_refusal(reply);
+            client.reference = reference;
             u = reply.u;
             client.status = reply.status;
             client.t = client.t + 1;
+        end
+
+        function restart(client)
+            %RESTART The next step begins a new episode, from any state. What was learned stays.
+            client.request(struct('type', 'restart', 'loop', client.loop));
         end
 
         function statistics = stats(client)

@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from controller_service import __version__
 from controller_service.cli import options
 from controller_service.cli.output import note, print_json, print_table
 
@@ -67,6 +68,9 @@ def _complete(study: "Study", records: "Records", args: argparse.Namespace) -> N
     left = [trial for key, trial in trials.items() if key not in records.results]
     if len(left) < len(trials):
         note(f"{len(trials) - len(left):,} of {len(trials):,} trials were done already")
+    older = {records.results[key].release for key in trials if key in records.results} - {__version__}
+    if older and any(learner.get("kind", "auto") == "auto" for learner in study.file.learners.values()):
+        note(f"some are from release {min(older)}, whose `auto` may differ; for new figures, choose another --output")
     if left and not args.scheduler:
         with progress("compiling, which is slow only the first time"):  # once, rather than in every worker
             records.add(run_trial(left.pop(0)))

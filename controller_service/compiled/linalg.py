@@ -7,7 +7,7 @@ view. Vectors and matrix rows must have adjacent elements, except where a docstr
 import math
 
 from controller_service.compiled.arrays import Array
-from controller_service.compiled.jit import typed_kernel
+from controller_service.compiled.jit import kernel, typed_kernel
 from controller_service.compiled.lanes import WIDTH, load, load_whole, splat, store, store_whole, total, totals
 
 # Decaying sums are cut to zero here, so that neither they nor their squares become slow denormals.
@@ -216,3 +216,12 @@ def solve_positive(system: Array, solutions: Array) -> bool:
             known = dot(system[i, i + 1 : size], solutions[r, i + 1 :])
             solutions[r, i] = (system[i, size + r] - known) / system[i, i]
     return True
+
+
+@kernel
+def mirror(live: Array, backup: Array, back: int) -> None:
+    """Copy to the backup, or `back` from it."""
+    if back:
+        copy(live, backup)
+    else:
+        copy(backup, live)

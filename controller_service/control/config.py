@@ -35,6 +35,7 @@ class LoopConfig(Model):
     def _agree_with_plant(self) -> Self:
         n, m = self.plant.sizes
         terms_of(self.cost, n, m)
+        self.learner.authorities(m)
         if self.K is not None:
             vars(self)["K"] = as_rows(as_matrix(self.K, m, n, "K", "a row for each input and a column a state"))
         if self.cost_mode == "oracle" and self.budget_us is not None:

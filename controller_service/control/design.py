@@ -11,6 +11,7 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import LoopConfig
 from controller_service.control.costs import parse_cost
+from controller_service.control.costs.advice import about_x_ref
 from controller_service.control.costs.form import Cost
 from controller_service.control.costs.set_point import aim
 from controller_service.control.features import feature_count
@@ -90,7 +91,7 @@ class Design:
         n, m = self.n_x, self.n_u
         width = n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
-        return 8 * (self.plan.words + buffers + self.backlog * (n + width + 1) + 8 * width * (width + 8) + 680 * m)
+        return 8 * (self.plan.words + buffers + self.backlog * (2 * n + width + 1) + 8 * width * (width + 8) + 680 * m)
 
 
 def design(config: LoopConfig) -> Design:
@@ -113,6 +114,7 @@ def _design(config: LoopConfig) -> Design:
         raise InputError("plant: the closed loop's numbers overflow; rescale the states and the cost to similar sizes")
     if ((plant.u_op < plant.u_min) | (plant.u_op > plant.u_max)).any():
         notes.append("u_op lies outside the limits, so the plant cannot rest at its operating point")
+    notes += about_x_ref(config.cost.model_dump(), plant.x_op)
     draft = Design(config, A, B, K, plan, ())
     if draft.memory_bytes > config.memory_limit_mb * 2**20:
         needed = f"needs {draft.memory_bytes / 2**20:,.0f} MB, more than memory_limit_mb = {config.memory_limit_mb:g}"

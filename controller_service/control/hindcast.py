@@ -40,5 +40,6 @@ def _surrogate_cost(step: Step, cost: Cost, actions: Array, noise: Array) -> flo
     for action, w in zip(actions[:-1], noise[: len(actions) - 1][::-1], strict=True):
         y = plant.A_K @ y + plant.B @ action
         y[: plant.n] += w
-    point = cost.set_point + np.concatenate([y[: plant.n], actions[-1] - plant.K @ y])
-    return float(cost.values_and_gradients(point)[0][0])
+    centre = step.reference.centre if step.reference.given else None
+    point = (cost.set_point if centre is None else centre) + np.concatenate([y[: plant.n], actions[-1] - plant.K @ y])
+    return float(cost.values_and_gradients(point, centre)[0][0])

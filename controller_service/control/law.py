@@ -8,10 +8,11 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import blend, copy, fill, flush, matvec
+from controller_service.compiled.linalg import blend, copy, fill, flush, matvec, mirror
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.features import Features, act, record, shift
 from controller_service.control.history import History
+from controller_service.control.samples import CLEAR, ROLL_BACK
 
 _MEAN_KEEP, _MEAN_RATE = 0.98, 0.02  # over 50 steps, which keeps a steady load and little else
 
@@ -24,6 +25,7 @@ class Law(State):
     # After a gap, a robust law holds its mean action until the buffer has refilled.
     mean_action: Vector
     refilling: int = 0
+    clear_slow: Vector  # the slow features, when the supervisor last found all well
     # Made ready for the next reply
     lead: Matrix  # M^[0]
     feedforward: Vector
@@ -33,26 +35,32 @@ class Law(State):
         action, mean, feedforward = np.zeros((3, history.policies.shape[1]))
         lead = np.zeros((len(action), features.n))
         return cls(
-            history=history, features=features, action=action, mean_action=mean, lead=lead, feedforward=feedforward
+            history=history,
+            clear_slow=features.slow.copy(),
+            features=features,
+            action=action,
+            mean_action=mean,
+            lead=lead,
+            feedforward=feedforward,
         )
 
 
 @kernel
-def evaluate(law: Law, signal: Array, after_gap: int) -> bool:
-    """Returns False if the action is only the mean of earlier ones."""
+def evaluate(law: Law, signal: Array, after_gap: int) -> None:
     if after_gap:
         law.refilling = law.features.lags
     if law.refilling:
         law.refilling -= 1
         copy(law.action, law.mean_action)
-        return False
+        return
     copy(law.action, law.feedforward)
     matvec(law.action, 1.0, law.lead, signal, 1.0)
-    return True
 
 
 @kernel
-def move_on(law: Law, signal: Array, robust: int) -> None:
+def move_on(law: Law, signal: Array, robust: int, flags: int) -> None:
+    if flags & (CLEAR | ROLL_BACK):
+        mirror(law.features.slow, law.clear_slow, flags & ROLL_BACK)
     record(law.features, signal)
     shift(law.features)
     if robust:

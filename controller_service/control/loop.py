@@ -14,16 +14,16 @@ from controller_service.compiled.jit import machine_code
 from controller_service.control import oracle
 from controller_service.control import step as kernels
 from controller_service.control.config import parse_config
+from controller_service.control.costs.advice import about_streamed
 from controller_service.control.costs.schedule import Parsed, Schedule
 from controller_service.control.design import Design
 from controller_service.control.hindcast import recent_past
 from controller_service.control.learners.interface import Plan
-from controller_service.control.step import NOT_FINITE, Step
+from controller_service.control.step import NOT_FINITE, STATUSES, Step
+from controller_service.control.supervisor import findings
 from controller_service.control.training import GIVEN, MISSING, WHOLE_STEP, Training, train
-from controller_service.control.validation import Model, Vector, as_matrix, validate
+from controller_service.control.validation import LARGEST, Model, Vector, as_matrix, as_signal, validate
 from controller_service.errors import InputError, StepOrderError
-
-_STATUSES = ("ok", "fallback", "overflow")
 
 
 class _Applied(Model):
@@ -33,11 +33,10 @@ class _Applied(Model):
 class Loop:
     def __init__(self, design: Design) -> None:
         self.design, self.n_x, self.n_u = design, design.n_x, design.n_u
-        self.step = step = Step.at_rest(design)
-        self._mode, plant = design.config.cost_mode, step.plant
+        self._mode, plant = design.config.cost_mode, design.plant()
         self.costs = Schedule(design.config.cost, plant.steady_response())
+        self.step = step = Step.at_rest(design, plant, self.costs)
         self.batch, self._samples = tuple(self.costs.changes), step.samples
-        step.offset[:] = self.costs.latest.cost.offset
         self.training, self.learner = Training.of(step, design.plan), design.config.learner.build(plant, design.plan)
         self._respond = machine_code(kernels.respond, step, 0)
         self._advance = machine_code(kernels.advance, step, False)
@@ -52,17 +51,27 @@ class Loop:
         self.counts = {"gaps": 0, "lost_steps": 0, "stale_steps": 0}
 
     def respond(
-        self, t: int, cost: Any = None, u_applied: Any = None, evaluations: Any = None, wait: bool = True
+        self,
+        t: int,
+        cost: Any = None,
+        u_applied: Any = None,
+        evaluations: Any = None,
+        wait: bool = True,
+        reference: Any = None,
     ) -> str:
         """Answer the state in `x` with `u`, at the next step or a later one. An error leaves the loop as it was."""
         lost = t - self.t
         assert lost >= 0, "`protocol.order` admits the steps"
+        if reference is not None:
+            reference = self._checked_reference(reference)
         if lost or not self.ready or cost is not None or u_applied is not None or evaluations is not None:
             self._take_reports(lost, cost, u_applied, evaluations, wait)
+        if reference is not None:
+            self.step.reference.value[:], self.step.reference.given = reference, 1
         code = self._respond(self.step, lost)
         if code == NOT_FINITE:
-            raise self._not_finite()
-        status = _STATUSES[code]
+            self.check_state()
+        status = STATUSES[code]
         if lost:
             status = "gap"
             self.counts["gaps"] += 1
@@ -76,8 +85,7 @@ class Loop:
         return status
 
     def _take_reports(self, lost: int, cost: Any, u_applied: Any, evaluations: Any, wait: bool) -> None:
-        if not np.isfinite(self.x).all():
-            raise self._not_finite()
+        self.check_state()
         if lost + self.t > 2**62:
             raise InputError("t: is beyond 2^62; count steps from 0")
         parsed = None if cost is None else self._parse_cost(cost, repeats=not lost and self.t > 0)
@@ -104,9 +112,29 @@ class Loop:
             self.step.applied[:] = u_applied
             self._correct(self.step)
 
-    def _not_finite(self) -> InputError:
-        index = int(np.argmin(np.isfinite(self.x)))
-        return InputError(f"x: entry [{index}] is {self.x[index]}; send finite numbers, or skip the step")
+    def check_state(self) -> None:
+        is_refused = np.isinf(self.x) if self.step.estimator.predicts else ~np.isfinite(self.x)
+        if is_refused.any():
+            index = int(is_refused.argmax())
+            other = ', or set plant.missing = "predict"' * bool(np.isnan(self.x[index]))
+            raise InputError(f"x: entry [{index}] is {self.x[index]}; send finite numbers, or skip the step{other}")
+
+    def _checked_reference(self, raw: Any) -> Array:
+        self.check_state()
+        reference = as_signal(raw, self.n_x, "reference")
+        if not abs(reference).max() <= LARGEST:
+            raise InputError("reference: every entry must be a finite number; give the set-point of each state")
+        return reference
+
+    def reference(self) -> list[float] | None:
+        """The set-point in force, if one was ever given."""
+        return self.step.reference.value.tolist() if self.step.reference.given else None
+
+    def restart(self) -> None:
+        """The next step begins a new episode."""
+        self.advance()
+        self.step.estimator.restarting = 1
+        self.step.supervisor.begin_episode()
 
     def reveal(self, t: int, cost: Any) -> None:
         """Take c_t, between steps t and t + 1."""
@@ -127,7 +155,8 @@ class Loop:
 
     def _hold(self, sample: int, parsed: Parsed) -> None:
         self.costs.hold_from(sample, parsed)
-        self.step.offset[:] = parsed.cost.offset
+        if not self.step.reference.given:
+            self.step.offset[:] = parsed.cost.offset
 
     def prepare(self) -> None:
         """Do all that can be done before the next state arrives."""
@@ -184,16 +213,24 @@ class Loop:
         return oracle.points(self.training)
 
     def fallback_law(self) -> dict[str, Any]:
-        """K alone as u = offset - gain x, in absolute terms, and the limits."""
-        plant, gain = self.step.plant, self.step.plant.K[:, : self.n_x]
+        """K alone as u = offset - gain x, in absolute terms; the offset for any reference; and the limits."""
+        plant, n, m = self.step.plant, self.n_x, self.n_u
         # Inputs on their way are taken to equal the one being chosen.
-        own = np.eye(self.n_u) + plant.K[:, self.n_x :].reshape(self.n_u, -1, self.n_u).sum(axis=1)
-        gain, offset = (np.linalg.lstsq(own, side, rcond=None)[0] for side in (gain, self.step.offset))
-        law = {"gain": gain.tolist(), "offset": (plant.u_op + offset + gain @ plant.x_op).tolist()}
-        return law | {"u_min": plant.u_min, "u_max": plant.u_max, "du_max": plant.du_max}
+        own, centres = np.eye(m) + plant.K[:, n:].reshape(m, -1, m).sum(axis=1), self.step.reference.centres()
+        gain, offset = (np.linalg.lstsq(own, side, rcond=None)[0] for side in (plant.K[:, :n], self.step.offset))
+        at_rest, reference_gain = plant.u_op + gain @ plant.x_op, centres[n:] + gain @ centres[:n]
+        law = {"gain": gain, "offset": at_rest + offset, "u_min": plant.u_min, "u_max": plant.u_max}
+        law |= {"du_max": plant.du_max, "reference_gain": reference_gain}
+        return law | {"reference_offset": at_rest - reference_gain @ plant.x_op}
 
     def statistics(self) -> dict[str, Any]:
-        training = self.training
+        training, supervisor, config = self.training, self.step.supervisor, self.design.config
+        warnings = [*self.design.warnings, *training.mismatch.warnings(config.plant.input_names)]
+        warnings += training.dynamics.warnings(config.plant.state_names)
+        if (streamed := self.costs.latest.raw) is not None:
+            warnings += about_streamed(streamed, config.cost, self.step.plant.x_op)
+        warnings += [findings.RECURRING] * (training.troubled and not training.frozen)
+        is_applied = not (supervisor.cause or supervisor.trial.withdrawn)
         return {
             "steps": self.step.count + (not self.advanced),
             **self.counts,
@@ -201,11 +238,12 @@ class Loop:
             "skipped_steps": training.skipped + self._samples.dropped,
             "fallbacks": training.guard.fallbacks,
             **training.baseline.summary(),
-            "trust": training.share * self.learner.trust(),
+            "trust": training.share * self.learner.trust() * is_applied,
             **self.step.diagnostics.summary(),
             "frozen": bool(training.frozen),
-            "learner": self.design.config.learner.kind,
-            "warnings": [*self.design.warnings, *training.mismatch.warnings(self.design.config.plant.input_names)],
+            "learner": config.learner.kind,
+            "supervisor": findings.summary(supervisor) | {"rollbacks": training.rollbacks},
+            "warnings": list(dict.fromkeys(warnings + findings.warnings(supervisor, config.plant))),
         }
 
     def history(self, count: int | None = None) -> dict[str, Any]:
@@ -220,7 +258,7 @@ class Loop:
     def reset_policy(self) -> None:
         self.prepare()
         self.step.law.features.forget()
-        self.step.estimator.spikes.peak[:] = self.step.spikes.peak[:] = 0.0
+        self.step.estimator.spikes.peak[:] = self.step.supervisor.readings.count = 0
         self.load_policy(np.zeros_like(self.learner.M))
 
     def load_policy(self, M: Array) -> None:
@@ -228,13 +266,14 @@ class Loop:
         training = self.training
         self.learner.restart(M)
         training.guard.stand_down()
+        self.step.supervisor.begin_policy()
         training.wanted = 0
         self._train(training, self.learner, self.costs.latest.cost, training.done, 0, 0, True)
         self._adopt(self.step, training.done)
 
     def freeze(self, frozen: bool = True) -> None:
         self.prepare()
-        self.training.frozen = int(frozen)
+        self.training.frozen = self.step.supervisor.frozen = int(frozen)
         self.training.wanted &= not frozen
 
 

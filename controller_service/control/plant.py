@@ -42,6 +42,7 @@ class PlantConfig(Model):
     input_delay: Annotated[Whole, Field(ge=0)] = 0
     state_names: _Names | None = None
     input_names: _Names | None = None
+    missing: Literal["refuse", "predict"] = "refuse"
 
     @property
     def sizes(self) -> tuple[int, int]:

@@ -7,35 +7,47 @@ from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import copy
 from controller_service.compiled.state import Integers, Matrix, State
 
+# A sample's flags
+AFTER_GAP = 1  # its w is not known
+SUSPECT = 2  # the plant is not following its model, so nothing is to be learned
+CLEAR = 4  # all has been well up to here
+ROLL_BACK = 8  # what came since the last clear sample is to be unlearned
+TRIAL = 16  # the supervisor is trying an input
+TRACKING = 32  # it has a reference
+BREAK = 64  # it does not follow from the one before
+UNPROVEN = 128  # a trial has left in doubt whatever was saved since the last clear sample
+
 
 class Samples(State):
-    """A ring. Sample t holds w_{t-1}, the state and input at t, and whether steps were lost before it."""
+    """A ring. Sample t holds w_{t-1}, and the state, the input and any reference at t."""
 
     w: Matrix
     state: Matrix
     u: Matrix
-    after_gap: Integers
+    reference: Matrix
+    flags: Integers
     written: int = 0
     released: int = 0  # the learner is known to be done with this many
     dropped: int = 0
-    dropping: int = 0
+    owed: int = 0  # flags that dropped samples leave to the next
 
     @classmethod
     def empty(cls, capacity: int, n: int, size: int, m: int) -> "Samples":
-        w, state, u = (np.zeros((capacity, width)) for width in (n, size, m))
-        return cls(w=w, state=state, u=u, after_gap=np.zeros(capacity, np.int64))
+        w, state, u, reference = (np.zeros((capacity, width)) for width in (n, size, m, n))
+        return cls(w=w, state=state, u=u, reference=reference, flags=np.zeros(capacity, np.int64))
 
 
 @kernel
-def enqueue(samples: Samples, w: Array, state: Array, u: Array, after_gap: int) -> None:
+def enqueue(samples: Samples, w: Array, state: Array, u: Array, reference: Array, flags: int) -> None:
     if samples.written - samples.released == len(samples.w):
         samples.dropped += 1
-        samples.dropping = 1
+        samples.owed |= AFTER_GAP | BREAK | (flags & ROLL_BACK)
         return
     row = samples.written % len(samples.w)
     copy(samples.w[row], w)
     copy(samples.state[row], state)
     copy(samples.u[row], u)
-    samples.after_gap[row] = after_gap | samples.dropping
-    samples.dropping = 0
+    if flags & TRACKING:
+        copy(samples.reference[row], reference)
+    samples.flags[row], samples.owed = flags | samples.owed, 0
     samples.written += 1

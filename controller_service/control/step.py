@@ -5,36 +5,43 @@ import math
 import numpy as np
 
 from controller_service.compiled.jit import brief_entry, entry, kernel
-from controller_service.compiled.linalg import copy, matvec
+from controller_service.compiled.linalg import blend, copy, matvec
 from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.costs.schedule import Schedule
 from controller_service.control.design import Design
-from controller_service.control.estimators.full_state import Estimator, estimate, predict
+from controller_service.control.estimators.full_state import Estimator, estimate, predict, take_signal
 from controller_service.control.features import Features
-from controller_service.control.filters.limits import limit
-from controller_service.control.filters.spikes import ACTIONS, SpikeFilter, despike
+from controller_service.control.filters.limits import cap, limit
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
 from controller_service.control.plant import Plant
-from controller_service.control.samples import Samples, enqueue
+from controller_service.control.reference import Reference, follow
+from controller_service.control.samples import BREAK, TRACKING, Samples, enqueue
 from controller_service.control.supervisor.diagnostics import Diagnostics, note
+from controller_service.control.supervisor.supervisor import CAUSES, Supervisor, screen, supervise
 from controller_service.control.validation import LARGEST
 
-OK, FALLBACK, OVERFLOW, NOT_FINITE = range(4)
+STATUSES = (*CAUSES, "fallback", "predicted", "overflow")
+FALLBACK, PREDICTED, OVERFLOW, NOT_FINITE = range(len(CAUSES), len(STATUSES) + 1)
 
 
 class Step(State):
-    _caches = "x"  # a buffer, which a step that is refused or repeated writes too
+    _caches = "authority x base"  # x is a buffer, which a step that is refused or repeated writes too
 
     plant: Plant
     estimator: Estimator
     law: Law
-    spikes: SpikeFilter
+    reference: Reference
+    supervisor: Supervisor
+    authority: Vector
     # Absolute: the state received, the reply, and the input that the plant last took.
     x: Vector
     u: Vector
     applied: Vector
+    base: Vector  # K's part of the reply
     input: Vector  # `applied`, in deviations
-    offset: Vector  # what the cost's set-point adds to K's input
+    offset: Vector  # what the set-point adds to K's input
+    feed: Vector  # what the policy reads: the estimator's signal, and the reference's drift
     count: int = 0
     # What is recorded: for the learner, for the statistics, and the last H + 2 steps for the surrogate costs.
     samples: Samples
@@ -43,20 +50,24 @@ class Step(State):
     slow_features: Matrix
 
     @classmethod
-    def at_rest(cls, design: Design) -> "Step":
-        plant, plan, n, m = design.plant(), design.plan, design.n_x, design.n_u
+    def at_rest(cls, design: Design, plant: Plant, costs: Schedule) -> "Step":
+        config, plan, n, m = design.config, design.plan, design.n_x, design.n_u
         features = Features.empty(n, plan.lags, plan.poles, 2 * plan.lags + 2)
         resting = np.clip(plant.u_op, plant.u_min, plant.u_max)
         return cls(
             plant=plant,
-            estimator=Estimator.at_rest(plant, plan.robust),
+            estimator=Estimator.at_rest(plant, plan.robust, config.plant.missing == "predict"),
             law=Law.at_rest(History.empty(design.history_depth, m, design.feature_count), features),
-            spikes=SpikeFilter.of(m, *ACTIONS),
+            reference=Reference.unset(plant, costs.response, costs.configured.cost.curvature(penalties=False)),
+            supervisor=Supervisor.over(plant, plan.numbers, config.learner.probe),
+            authority=config.learner.authorities(m),
             x=np.zeros(n),
             u=resting,
             applied=resting.copy(),
+            base=np.zeros(m),
             input=np.zeros(m),
-            offset=np.zeros(m),
+            offset=costs.latest.cost.offset.copy(),
+            feed=np.zeros(n),
             samples=Samples.empty(design.backlog, n, *plant.B.shape),
             diagnostics=Diagnostics.fresh(plant),
             actions=np.zeros((plan.lags + 2, m)),
@@ -67,23 +78,46 @@ class Step(State):
 @brief_entry
 def respond(step: Step, lost: int) -> int:
     """Answer the state in `x` with `u`, after `lost` missing steps."""
-    estimator, law = step.estimator, step.law
+    estimator, law, supervisor = step.estimator, step.law, step.supervisor
     for value in step.x:
-        if not math.isfinite(value):
+        if not (math.isfinite(value) or (estimator.predicts and math.isnan(value))):
             return NOT_FINITE
     in_range = estimate(estimator, step.x, step.applied, lost, step.count == 0)
-    if evaluate(law, estimator.signal, estimator.after_gap & estimator.robust) and estimator.robust:
-        despike(step.spikes, law.action)
-    in_range &= _add_base(step)
+    if estimator.robust:
+        screen(supervisor, estimator, step.x)
+    take_signal(estimator)
+
+    _make_base(step)
+    evaluate(law, step.feed, estimator.after_gap & estimator.robust)
+
+    if estimator.robust:
+        supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
+    cap(law.action, step.authority)
+    in_range &= _add_action(step)
     limit(step.plant, step.u, step.applied)
-    return law.fallback if in_range else OVERFLOW
+    return (
+        OVERFLOW if not in_range else supervisor.cause or PREDICTED * (estimator.outage > 0) or FALLBACK * law.fallback
+    )
 
 
 @kernel
-def _add_base(step: Step) -> bool:
-    """u = -Kx + v, in absolute terms. Returns whether that was within range."""
+def _make_base(step: Step) -> None:
+    """-Kx goes to `u`, and the whole of K's input, about the set-point, to `base`."""
+    reference = step.reference
+    copy(step.feed, step.estimator.signal)
+    if reference.given:
+        follow(reference)
+        blend(step.feed, 1.0, reference.drift, 1.0)
+        copy(step.offset, reference.offset)
+    matvec(step.u, 0.0, step.plant.K, step.estimator.state, -1.0)
+    for i in range(len(step.u)):
+        step.base[i] = step.u[i] + step.offset[i] + step.plant.u_op[i]
+
+
+@kernel
+def _add_action(step: Step) -> bool:
+    """Returns whether the sum was within range."""
     u, in_range = step.u, True
-    matvec(u, 0.0, step.plant.K, step.estimator.state, -1.0)
     for i in range(len(u)):
         wanted = u[i] + step.law.action[i] + step.offset[i] + step.plant.u_op[i]
         if not abs(wanted) <= LARGEST:
@@ -103,11 +137,12 @@ def advance(step: Step, adopting: bool) -> int:
     copy(step.applied, step.u)
     correct(step)
     note(step.diagnostics, estimator.w, estimator.after_gap)
-    enqueue(step.samples, estimator.signal, estimator.state, step.input, estimator.after_gap)
+    flags = estimator.after_gap | BREAK * estimator.is_break | step.supervisor.flags | TRACKING * step.reference.given
+    enqueue(step.samples, estimator.signal, estimator.state, step.input, step.reference.value, flags)
     copy(step.actions[row], law.action)
     copy(step.slow_features[row], law.features.slow)
     step.count += 1
-    move_on(law, estimator.signal, estimator.robust)
+    move_on(law, step.feed, estimator.robust, flags)
     if not adopting:
         make_ready(law)
     return step.samples.written

@@ -11,13 +11,34 @@ from controller_service.compiled.linalg import blend, copy
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.form import Cost, evaluate
 from controller_service.control.history import History, stage
-from controller_service.control.learners.interface import BEHIND, FROZEN, IN_TIME, Learner, Plan, observe, update
+from controller_service.control.learners.interface import (
+    BEHIND,
+    FROZEN,
+    IN_TIME,
+    Learner,
+    Plan,
+    observe,
+    remember,
+    update,
+)
 from controller_service.control.plant import Plant
-from controller_service.control.samples import Samples
+from controller_service.control.reference import Reference, follow
+from controller_service.control.samples import (
+    AFTER_GAP,
+    BREAK,
+    CLEAR,
+    ROLL_BACK,
+    SUSPECT,
+    TRACKING,
+    TRIAL,
+    UNPROVEN,
+    Samples,
+)
 from controller_service.control.step import Step, adopt, advance
-from controller_service.control.supervisor.baseline import Baseline, accumulate, simulate
-from controller_service.control.supervisor.guard import Guard, watch
-from controller_service.control.supervisor.mismatch import Mismatch, examine
+from controller_service.control.supervisor.baseline import Baseline, accumulate, anchor, confirm, simulate
+from controller_service.control.supervisor.dynamics import Dynamics, is_proven, regress
+from controller_service.control.supervisor.guard import Guard, is_troubled, rewind, watch
+from controller_service.control.supervisor.mismatch import Mismatch, examine, suspects_b
 
 BASELINE_POINTS = 2
 WHOLE_STEP = -1
@@ -26,7 +47,7 @@ COMPUTED, GIVEN, MISSING = range(3)  # where the cost's values and gradients com
 
 
 class Training(State):
-    _caches = "step plant samples history reporting"
+    _caches = "step plant samples history reporting feed level error"
 
     step: Step
     plant: Plant
@@ -34,7 +55,9 @@ class Training(State):
     history: History
     baseline: Baseline
     mismatch: Mismatch
+    dynamics: Dynamics
     guard: Guard
+    reference: Reference  # a twin of the step's, at the sample in hand
     guarded: int
     reporting: int = 1  # whether anyone will read the baseline and the evidence against the model
     offset: Vector  # the one that the sample's input was made with
@@ -50,6 +73,11 @@ class Training(State):
     revision: int = 0  # of the learner's policy, and the share of it, when last staged
     share: float = 1.0
     skipped: int = 0
+    rollbacks: int = 0
+    troubled: int = 0
+    feed: Vector
+    level: Vector  # the slope at a reference: none
+    error: Vector
 
     @classmethod
     def of(cls, step: Step, plan: Plan) -> "Training":
@@ -62,7 +90,12 @@ class Training(State):
             history=step.law.history,
             baseline=Baseline.at_rest(plant),
             mismatch=Mismatch.fresh(plant),
+            dynamics=Dynamics.fresh(plant.A[: plant.n * plan.robust, : plant.n * plan.robust]),
             guard=Guard.over(plan.numbers.get("P", np.zeros((0, 0))), plant.n),
+            reference=step.reference.twin(),
+            feed=np.zeros(plant.n),
+            level=np.zeros(width),
+            error=np.zeros(width),
             guarded=int(plan.robust),
             offset=step.offset.copy(),
             queries=np.zeros((plan.queries, width)),
@@ -94,39 +127,90 @@ def train(
 def _train(
     training: Training, learner: Learner, cost: Cost, stop: int, in_time_from: int, ahead: int, last: bool
 ) -> None:
-    samples, points, guard = training.samples, training.points, training.guard
+    samples, points, guard, reference = training.samples, training.points, training.guard, training.reference
     while training.done < stop + ahead:
         row, is_too_old = training.done % len(samples.w), training.done < in_time_from - _CATCH_UP
         if not training.observed:
-            if training.reporting:
-                simulate(training.baseline, training.plant, samples.state[row], samples.u[row], training.offset, points)
             pace = FROZEN if training.frozen or is_too_old else BEHIND if training.done < in_time_from else IN_TIME
-            training.wanted = observe(learner, samples.w[row], samples.after_gap[row], pace, training.queries)
-            training.observed = 1
-        count = len(points) if training.wanted else BASELINE_POINTS
+            _observe(training, learner, row, pace)
+        set_point = reference.centre if reference.given else cost.set_point
         for k in range(BASELINE_POINTS, len(points)):
-            copy(points[k], cost.set_point)
+            copy(points[k], set_point)
             blend(points[k], 1.0, training.queries[k - BASELINE_POINTS], 1.0)
         if training.done == stop:
             break
         known = training.source != MISSING and not is_too_old
         if known and training.source == COMPUTED:
-            first = 0 if training.reporting else BASELINE_POINTS
-            evaluate(cost, points[first:count], training.values[first:], training.gradients[first:])
-        real, alone = training.values[0], training.values[1]
-        counted = known and accumulate(training.baseline, real, alone)
-        w, after_gap = samples.w[row], samples.after_gap[row]
-        if training.reporting:
-            examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], after_gap)
-        if training.guarded and not training.frozen:
-            watch(guard, training.mismatch, w, real if counted else 0.0, alone if counted else 0.0)
+            centre = set_point[: len(set_point) * reference.given]
+            for k in range(
+                0 if training.reporting else BASELINE_POINTS, len(points) if training.wanted else BASELINE_POINTS
+            ):
+                training.values[k] = evaluate(cost, points[k], centre, training.gradients[k], training.error)
+        _judge(training, row, known)
         if training.wanted:
-            update(learner, training.queries, training.gradients[BASELINE_POINTS:], cost, known)
+            slope = training.level if reference.given else cost.set_point_gradient
+            update(learner, training.queries, training.gradients[BASELINE_POINTS:], set_point, slope, known)
         training.skipped += not (training.wanted and known)
         copy(training.offset, cost.offset)
         training.done += 1
         training.observed = 0
-    share = 0.0 if guard.fallback else guard.share
+    share = 0.0 if guard.fallback or (training.troubled and not training.frozen) else guard.share
     if last and (learner.revision != training.revision or share != training.share):
         training.revision, training.share = learner.revision, share
         stage(training.history, learner.M, share)
+
+
+@kernel
+def _observe(training: Training, learner: Learner, row: int, pace: int) -> None:
+    """The half of a sample that needs no cost."""
+    samples, reference, baseline, flags = (
+        training.samples,
+        training.reference,
+        training.baseline,
+        training.samples.flags[row],
+    )
+    if flags & (CLEAR | ROLL_BACK | UNPROVEN):
+        confirm(baseline, not flags & (ROLL_BACK | UNPROVEN))
+    if flags & (CLEAR | ROLL_BACK) and not training.frozen:
+        remember(learner, flags & ROLL_BACK)
+        rewind(training.guard, flags & ROLL_BACK)
+        training.rollbacks += (flags & ROLL_BACK) > 0
+    copy(training.feed, samples.w[row])
+    if flags & TRACKING:
+        reference.given = 1
+        copy(reference.value, samples.reference[row])
+        follow(reference)
+        copy(training.offset, reference.offset)
+        blend(training.feed, 1.0, reference.drift, 1.0)
+    if flags & (BREAK | SUSPECT):
+        anchor(baseline)
+    if training.reporting:
+        simulate(
+            baseline,
+            training.plant,
+            samples.state[row],
+            samples.u[row],
+            training.offset,
+            training.dynamics,
+            training.points,
+        )
+    pace = FROZEN if flags & SUSPECT else pace
+    training.wanted = observe(learner, training.feed, flags & (AFTER_GAP | SUSPECT), pace, training.queries)
+    training.observed = 1
+
+
+@kernel
+def _judge(training: Training, row: int, known: bool) -> None:
+    """Compare the sample's cost with K alone's, and its disturbance with the model."""
+    samples, real, alone = training.samples, training.values[0], training.values[1]
+    w, flags = samples.w[row], samples.flags[row]
+    is_odd, is_known = flags & (AFTER_GAP | SUSPECT | TRIAL), not flags & SUSPECT
+    if training.reporting:
+        examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], is_odd)
+    if training.guarded:
+        regress(training.dynamics, training.plant, w, samples.state[row], is_odd)
+        training.troubled = is_troubled(training.guard, flags & SUSPECT)
+        is_known = is_known and not (training.troubled or suspects_b(training.mismatch) or is_proven(training.dynamics))
+    counted = known and accumulate(training.baseline, real, alone, is_known)
+    if training.guarded and not training.frozen and not flags & SUSPECT:
+        watch(training.guard, training.mismatch, w, real if counted else 0.0, alone if counted else 0.0)

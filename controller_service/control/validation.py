@@ -109,6 +109,14 @@ def _vector(value: Any) -> list[float]:
     return _floats(_flattened(value))
 
 
+def _reading(value: Any) -> list[float]:
+    """NaN and nil pass, as lost entries. Whether they are taken is for the loop to say."""
+    entries = _flattened(value)
+    is_lost = [entry is None or (type(entry) is float and math.isnan(entry)) for entry in entries]
+    numbers = _floats([0 if lost else entry for entry, lost in zip(entries, is_lost, strict=True)])
+    return [math.nan if lost else number for number, lost in zip(numbers, is_lost, strict=True)]
+
+
 def _bounds(value: Any) -> list[float | None]:
     entries = _flattened(value)
     is_open = [entry is None or entry in (math.inf, -math.inf) for entry in entries]
@@ -134,6 +142,7 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, le=LARGEST, allow_inf_nan=False)]
 Whole = Annotated[int, BeforeValidator(_whole)]
 Vector = Annotated[list[float], PlainValidator(_vector, json_schema_input_type=_Numbers)]
+Reading = Annotated[list[float], PlainValidator(_reading, json_schema_input_type=_Numbers | list[float | None])]
 Bounds = Annotated[list[float | None], PlainValidator(_bounds, json_schema_input_type=_Numbers | list[float | None])]
 Matrix = Annotated[list[Any], PlainValidator(_matrix, json_schema_input_type=_Numbers)]
 
@@ -168,3 +177,17 @@ def _moderate(array: Array, name: str) -> Array:
     if array.size and abs(array).max() > LARGEST:
         raise InputError(f"{name}: has an entry beyond {LARGEST:g}; rescale the units")
     return array
+
+
+def as_signal(value: Any, size: int, name: str) -> Array:
+    """A number for each state, from whatever Python users hold. None becomes NaN."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and array.size:
+            array = np.array([math.nan if entry is None else entry for entry in array.ravel().tolist()])
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu" or array.size != size or array.squeeze().ndim > 1:
+        found = f"shape {array.shape}" if array.dtype.kind in "fiu" else "entries that are not all real numbers"
+        raise InputError(f"{name}: has {found} but must be {size} numbers; give one for each state")
+    return array.reshape(-1)

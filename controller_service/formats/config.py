@@ -24,7 +24,10 @@ _LOOP = _keys(
     memory_limit_mb=512.0,
 )
 _PLANT = _keys(
-    "A B time dt u_min u_max du_max x_op u_op input_delay state_names input_names", time="discrete", input_delay=0
+    "A B time dt u_min u_max du_max x_op u_op input_delay state_names input_names missing",
+    time="discrete",
+    input_delay=0,
+    missing="refuse",
 )
 _KINDS = {
     "quadratic": _keys("kind Q R N q r x_ref u_ref"),
@@ -32,9 +35,10 @@ _KINDS = {
     "box": _keys("kind x_min x_max u_min u_max weight", weight=1.0),
     "polytope": _keys("kind F G h weight", weight=1.0),
     "sum": _keys("kind terms weights"),
-    "auto": _keys("kind"),
-    "none": _keys("kind"),
-    "paper": _keys("kind horizon schedule alpha sigma_min kappa gamma memory eta", schedule="convex"),
+    **dict.fromkeys(("auto", "none"), _keys("kind authority probe", probe=True)),
+    "paper": _keys(
+        "kind horizon schedule alpha sigma_min kappa gamma memory eta authority probe", schedule="convex", probe=True
+    ),
 }
 
 

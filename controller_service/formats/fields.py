@@ -5,32 +5,45 @@ changes only the path or b. Any other change needs a new version and a migration
 """
 
 _FEATURES = "n lags depth head noise poles slow"
-_SPIKES = "headroom patience=persistence peak run"
-_SUMS = "equations keep blocks demand=target_energy energy energy_norm"
+_REFERENCE = "given value centre target offset drift last_drift earlier_drift"
+_SUMS = "equations keep blocks demand=target_energy energy energy_norm backup backup_totals"
 
 _EVERY_LOOP = f"""
 policy.plant        step.plant            n A B K A_K x_op u_op u_min u_max du_max
 policy.features     step.law.features     {_FEATURES}
 policy.history      step.law.history      newest oldest staged
-policy.samples      step.samples          w state u after_gap written released dropped dropping
+policy.samples      step.samples          w state u reference flags written released dropped owed
 policy.diagnostics  step.diagnostics      count mean variance fourth_moment
 policy              step                  u applied state=estimator.state input predicted=estimator.predicted
 policy              step                  w=estimator.w lead=law.lead feedforward=law.feedforward action=law.action
 policy              step                  offset fallback=law.fallback steps=count blind=estimator.unknown
 policy              step                  after_gap=estimator.after_gap actions slow_features
 policy              step.estimator        wary=robust believed=signal rounding
-policy.w_doubt      step.estimator.spikes {_SPIKES}
-policy.action_doubt step.spikes           {_SPIKES}
-policy              step.law              mean_action refilling
+policy.w_doubt      step.estimator.spikes peak run
+policy              step                  mean_action=law.mean_action refilling=law.refilling feed
+policy              step.law              clear_slow
+estimator           step.estimator        restarting is_break arrived trend missing outage
+reference           step.reference        {_REFERENCE}
+supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
+supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place
+supervisor          step.supervisor       since_event clear_signal
+supervisor.readings step.supervisor.readings count last moves move resolution repeats habit usual_move stillness channel
+supervisor.envelope step.supervisor.envelope size peak pressure count mean variance allowance drift seen first
+supervisor.trial    step.supervisor.trial    kind age by_pause withdrawn failed waited strikes size since
+supervisor.probe    step.supervisor.trial.probe seed input sent heard residual felt residual_noise felt_noise sums
+training.dynamics   training.dynamics     series usable filled sums waiting count factors gains proven errors
+training.reference  training.reference    {_REFERENCE}
 training.ledger     training.baseline     state_difference input_difference state u previous_u count cost k_alone_cost
-training.ledger     training.baseline     recent_cost recent_k_alone_cost
+training.ledger     training.baseline     recent_cost recent_k_alone_cost may_diverge is_known unknown_steps
+training.ledger     training.baseline     recent_unknown unconfirmed recent_unconfirmed
 training.mismatch   training.mismatch     inverse entry response latest rows sums raw_rows recent_sums level filled
 training.mismatch   training.mismatch     batches waiting count doubted=suspect
 training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
 training.guard      training.guard        alarm settling rising_rounds round_steps round_cost round_k_alone_cost
-training.guard      training.guard        round_size excess
+training.guard      training.guard        round_size excess mishaps in_mishap clear_fallback clear_share clear_pause
+training.guard      training.guard        clear_remaining
 training            training              guarded offset probes=queries points values gradients source done observed
-training            training              wanted frozen revision share skipped
+training            training              wanted frozen revision share skipped rollbacks troubled
 learner             learner               M revision
 """
 _AUTO = f"""
@@ -39,13 +52,13 @@ learner.hindsight     learner.hindsight     W P curvature whitener A_K_block imp
 learner.hindsight     learner.hindsight     state_gradients input_gradients energy estimate trace stiffness=cost_scale
 learner.hindsight     learner.hindsight     ripple=perturbed nudge=perturbation seed level bend=secant
 learner.hindsight     learner.hindsight     model_bend=model_secant rise=chord model_rise=model_chord
-learner.experts       learner.experts       n policies
+learner.experts       learner.experts       n policies backup
 learner.experts.short learner.experts.short {_SUMS}
 learner.experts.long  learner.experts.long  {_SUMS}
 learner.experts       learner.experts       curvature half_inverse gains echo distance shrinkage ridge recent_energy
 learner.experts       learner.experts       blocks due fits
-learner.gate          learner.gate          caution weights overlap gain noise
-learner               learner               refilling probation
+learner.gate          learner.gate          caution weights overlap gain noise backup
+learner               learner               refilling probation clear_slow
 """
 _PAPER = f"""
 learner.surrogate.features learner.surrogate.features {_FEATURES}

@@ -1,4 +1,4 @@
-"""The bytes of the stored files, version 1. All numbers are little-endian.
+"""The bytes of the stored files. All numbers are little-endian.
 
 A file is a header and then records. A record is its length, a kind, a body and a CRC-32 of those three. Records are
 numbered through the whole run, and a header gives the number of the next one, so a reader can tell that some are gone.
@@ -15,11 +15,24 @@ from numpy.typing import NDArray
 
 from controller_service.errors import InputError
 
-VERSION = 1
+VERSION = 2  # version 1 is the same, without references, restarts and the supervisor's statuses
 JOURNAL_MAGIC, CHECKPOINT_MAGIC = b"CTRLJRNL", b"CTRLCKPT"
 
 STEP, LATENCY, CALL, ABOUT, INDEX, ARRAYS = range(1, 7)
-STATUSES = ("other", "ok", "gap", "stale", "fallback", "overflow")  # stored by index: add only at the end
+# Stored by index: add only at the end.
+STATUSES = (
+    "other",
+    "ok",
+    "gap",
+    "stale",
+    "fallback",
+    "overflow",
+    "jump",
+    "stuck",
+    "no_effect",
+    "saturated",
+    "predicted",
+)
 
 CRC = struct.Struct("<I")
 HEAD = struct.Struct("<IB")  # length without the CRC, kind
@@ -45,6 +58,7 @@ class Step(NamedTuple):
     cost: Any
     u_applied: Any
     evaluations: Any
+    reference: Any = None
 
 
 class Latency(NamedTuple):
@@ -93,7 +107,7 @@ def read_header(data: bytes, magic: bytes, path: Path) -> int:
     if data[: len(magic)] != magic or len(data) < HEADER_SIZE or sealed(data[: _HEADER.size]) != data[:HEADER_SIZE]:
         raise Unreadable("its header is damaged")
     _, version, serial = _HEADER.unpack_from(data)
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise InputError(f"{path} has format {version}, and this release reads {VERSION}; upgrade controller-service")
     if serial >= 2**63:
         raise Unreadable("its header is damaged")
@@ -121,7 +135,7 @@ def decode(kind: int, frame: memoryview, n_x: int, n_u: int) -> Record:
         _, _, code, wait, t, time_ns = STEP_HEAD.unpack_from(frame)
         values = np.frombuffer(frame, "<f8", n_x + n_u, STEP_HEAD.size)
         extras = unpack(frame[end:]) if len(frame) > end else [None] * 3
-        if isinstance(extras, list) and len(extras) == 3 and t < 2**63:
+        if isinstance(extras, list) and len(extras) in (3, 4) and t < 2**63:
             status = STATUSES[code if code < len(STATUSES) else 0]
             return Step(t, status, wait, time_ns, values[:n_x], values[n_x:], *extras)
     if kind == CALL:

@@ -1,7 +1,6 @@
 """A loop's whole state as named arrays, which is what a saved state and a checkpoint hold. There is no pickle."""
 
 import zlib
-from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,20 +11,19 @@ from numpy.typing import NDArray
 from controller_service.control.design import Design
 from controller_service.control.history import History
 from controller_service.control.loop import Loop
+from controller_service.control.supervisor.supervisor import CAUSES
 from controller_service.errors import InputError
 from controller_service.formats.config import fingerprint
 from controller_service.formats.fields import COUNTERS, FIELDS
+from controller_service.formats.migrations import MIGRATIONS, Snapshot
 
-Snapshot = dict[str, NDArray[Any]]
-
-VERSION = 1
-# Each takes a snapshot of its version to the next. It is also given the loop that is to be restored.
-MIGRATIONS: dict[int, Callable[[Snapshot, Loop], Snapshot]] = {}
+VERSION = 2
+__all__ = ["Snapshot", "pack", "restore", "take_snapshot", "unpack"]
 
 _DAMAGED = "state: is damaged or cut short; restore an intact copy"
 _HISTORY = ("policies", "since", "fallback")
 _SIZES = {"n", "lags", "depth", "wary", "guarded"}
-_FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "dropping", "doubted"}
+_FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "doubted", "given", "withdrawn", "failed"}
 _MAGIC, _WRITTEN = b"CSSTATE", "policy.samples.written"
 _HISTORY_BYTES = 8 * 2**20  # older policies than fit in this are left out; nothing that the loop does depends on them
 _fingerprints: "WeakKeyDictionary[Design, bytes]" = WeakKeyDictionary()  # too slow to work out at every checkpoint
@@ -55,7 +53,11 @@ def restore(loop: Loop, snapshot: Snapshot) -> None:
     views, history, costs = _views(loop), loop.step.law.history, loop.costs
     try:
         for version in range(versions[0], VERSION):
-            snapshot = MIGRATIONS[version](snapshot, loop)
+            snapshot = MIGRATIONS[version](snapshot, take_snapshot(Loop(loop.design)))
+        # A later release may have less room for old policies, on which nothing depends.
+        snapshot = snapshot | {
+            f"history.{name}": snapshot[f"history.{name}"][-len(history.since) :] for name in _HISTORY
+        }
         _check_counts(snapshot, views, loop.design, history)
         saved, raws, written = _from_words(snapshot["loop"]), _from_words(snapshot["costs"]), snapshot[_WRITTEN][0]
         counters = {name: type(getattr(loop, name))(saved[stored]) for stored, name in COUNTERS.items()}
@@ -135,6 +137,8 @@ def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history:
     def count(name: str) -> int:
         return int(snapshot[name][0])
 
+    indices = {"cause": len(CAUSES), "latest_cause": len(CAUSES), "input": design.n_u, "channel": design.n_x}
+    indices |= {"proven": design.n_x + 1, "strikes": 2**32}
     written, done = count(_WRITTEN), count("training.done")
     sound = 0 <= written - design.backlog <= done or 0 <= done <= written <= design.backlog
     sound &= count("policy.samples.released") <= done <= written and kept > count("policy.history.staged")
@@ -146,11 +150,15 @@ def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history:
                 least = most = int(view[0])
             elif field == "head":
                 most = count(f"{owner}.depth") - 1 if f"{owner}.depth" in due else design.plan.lags - 1
+            elif name == "training.dynamics.filled":
+                most = len(fields[f"{owner}.usable"]) - 1
             elif field == "filled":
                 most = fields[f"{owner}.rows"].shape[-2]
                 most -= 1 if "mismatch" in owner else count("training.observed") * count("training.wanted")
             elif field in _FLAGS:
                 most = 1
+            elif field in indices:
+                most = indices[field] - 1
             sound &= least <= snapshot[name].min() and snapshot[name].max() <= most
     if not sound:
         raise ValueError

@@ -75,6 +75,7 @@ class Layout(NamedTuple, Generic[AnySession]):
     session: AnySession
     client: int | None
     u_applied: Array | None
+    reference: Array | None
     step: _Blanks
     control: _Blanks
     reply: bytearray  # which `control` fills in
@@ -105,15 +106,18 @@ class Layouts(Generic[AnySession]):
             return
         self.forget(session.name)
         key, loop = frame.partition(_T_KEY)[0], session.loop
-        vectors = {"x": step.x} if step.u_applied is None else {"x": step.x, "u_applied": step.u_applied}
-        numbers, reply = np.zeros(loop.n_x + loop.n_u), bytearray(msgpack.packb(session.control(step.t, "ok")))
+        given = {"x": step.x, "u_applied": step.u_applied, "reference": step.reference}
+        vectors = {name: vector for name, vector in given.items() if vector is not None}
+        ends = np.cumsum([len(vector) for vector in vectors.values()])
+        numbers, reply = np.zeros(ends[-1]), bytearray(msgpack.packb(session.control(step.t, "ok")))
         request = _Blanks.find(bytearray(frame), step.t, vectors, numbers, loop.x)
         control = _Blanks.find(reply, step.t, {"u": loop.u.tolist()}, loop.u, loop.x)
         if request is not None and control is not None:
             if key in self._layouts:
                 self.forget(self._layouts[key].session.name)
-            u_applied = None if step.u_applied is None else numbers[loop.n_x :]
-            self._layouts[key] = Layout(session, step.client, u_applied, request, control, reply)
+            views = dict(zip(vectors, np.split(numbers, ends[:-1]), strict=True))
+            reports = views.get("u_applied"), views.get("reference")
+            self._layouts[key] = Layout(session, step.client, *reports, request, control, reply)
             self._filed_under[session.name] = key
 
     def forget(self, name: str) -> None:

@@ -7,7 +7,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from controller_service.protocol.refusals import Code
 from controller_service.protocol.requests import by_type
 
-Status = Literal["ok", "gap", "stale", "fallback", "overflow", "unrecorded"]
+Status = Literal[
+    "ok", "gap", "stale", "fallback", "overflow", "unrecorded", "jump", "stuck", "no_effect", "saturated", "predicted"
+]
 Vector = list[float]
 
 
@@ -39,6 +41,8 @@ class FallbackLaw(Extensible):
     u_min: Vector
     u_max: Vector
     du_max: Vector
+    reference_gain: list[Vector]
+    reference_offset: Vector = Field(description="Under a reference r, the offset is this plus reference_gain r.")
 
 
 class Opened(Extensible):
@@ -55,6 +59,8 @@ class Opened(Extensible):
     budget_us: float | None
     u: Vector = Field(description="The latest input, or u_op before the first step.")
     points: list[Point] | None = Field(description="Those of the latest `control`, in oracle mode.")
+    reference: Vector | None = Field(description="The set-point in force, if a step has given one.")
+    missing: Literal["refuse", "predict"]
     fallback: FallbackLaw
     warnings: list[str]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, Field, StrictBytes, StrictStr
 
-from controller_service.control.validation import Model, Vector, Whole, validate
+from controller_service.control.validation import Model, Reading, Vector, Whole, validate
 from controller_service.protocol import limits
 from controller_service.protocol.refusals import Refusal
 
@@ -46,7 +46,8 @@ class Step(LoopRequest):
 
     type: Literal["step"]
     t: Count
-    x: Vector
+    x: Reading
+    reference: Vector | None = Field(None, description="The absolute set-point for x, from this step on.")
     cost: Cost | None = None
     u_applied: Vector | None = Field(None, description="What the plant really took in place of u_{t-1}.")
     evaluations: list[dict[str, Any]] | None = Field(None, description="{value, grad_x, grad_u} at the last `points`.")
@@ -59,6 +60,12 @@ class RevealCost(LoopRequest):
     type: Literal["cost"]
     t: Count
     cost: Cost
+
+
+class Restart(LoopRequest):
+    """Begin a new episode with the next step, from any state."""
+
+    type: Literal["restart"]
 
 
 class Stats(LoopRequest):

@@ -25,18 +25,21 @@ class Session:
         self.asks_for_gradients = loop.design.config.cost_mode == "oracle"
         self._order = Order(name)
 
-    def step(self, t: int, client: int | None, u_applied: Any, cost: Any = None, evaluations: Any = None) -> str:
+    def step(
+        self, t: int, client: int | None, u_applied: Any, reference: Any, cost: Any = None, evaluations: Any = None
+    ) -> str:
         """Answer the state in the loop's `x` with its `u`, and return the status."""
         self.is_new = self._order.is_new(t, self.loop.t, client)
         if not self.is_new:
+            self.loop.check_state()
             return self.status()
-        status = self.respond(t, cost, u_applied, evaluations)
+        status = self.respond(t, cost, u_applied, evaluations, reference)
         if client != self._order.driver:
             self._order.hand_to(client)
         return status
 
-    def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any) -> str:
-        return self.loop.respond(t, cost, u_applied, evaluations)
+    def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
+        return self.loop.respond(t, cost, u_applied, evaluations, True, reference)
 
     def status(self) -> str:
         return self.loop.status
@@ -79,6 +82,8 @@ class Session:
             "budget_us": design.config.budget_us,
             "u": loop.u.copy() if loop.t else design.u_op,
             "points": loop.points() if self.asks_for_gradients and loop.t else None,
+            "reference": loop.reference(),
+            "missing": design.config.plant.missing,
             "fallback": loop.fallback_law(),
             "warnings": self.warnings,
         }
@@ -91,12 +96,16 @@ class Session:
                 if request.u_applied is not None:
                     _check_length("u_applied", request.u_applied, loop.n_u, "input")
                 loop.x[:] = request.x
-                status = self.step(request.t, request.client, request.u_applied, request.cost, request.evaluations)
+                reports = (request.u_applied, request.reference, request.cost, request.evaluations)
+                status = self.step(request.t, request.client, *reports)
                 return self.control(request.t, status)
             case requests.RevealCost():
                 loop.reveal(request.t, request.cost)
                 self.changed("reveal", request.t, request.cost)
                 return {"type": "ack", "t": request.t}
+            case requests.Restart():
+                loop.restart()
+                self.changed("restart")
             case requests.Stats():
                 return {"type": "stats", **self.statistics()}
             case requests.History():

@@ -7,6 +7,8 @@ from time import thread_time_ns
 from typing import Any
 
 from controller_service.control.loop import Loop
+from controller_service.control.supervisor.findings import RECURRING, in_words
+from controller_service.control.supervisor.supervisor import CAUSES
 from controller_service.protocol.session import Session
 from controller_service.service.journal import Journal
 from controller_service.service.monitoring.logs import log_event
@@ -14,6 +16,7 @@ from controller_service.service.monitoring.timing import Timings
 from controller_service.service.pace import Pace, Trial
 
 _SILENT_PERIODS = 5  # a plant that is slow by nature is not silent
+_SUPERVISED = dict.fromkeys(CAUSES, "") | {"fallback": "learning did harm, so the reply is K's alone for now"}
 
 
 class LiveLoop(Session):
@@ -25,18 +28,18 @@ class LiveLoop(Session):
         self.warnings += trial.warnings(self.budget_us)
         self.arrived = self.decoded = self.responded = self._journaled = clock()
         self._budget_ns = 1000 * self.budget_us if self.budget_us else math.inf
-        self._is_recorded = True
+        self._is_recorded, self._logged_status = True, "ok"
         self._silent_since = self._misses = self._miss_run = self._longest_miss_run = 0
 
-    def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any) -> str:
+    def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
         pace = self.pace
         self.decoded = clock()
         if pace.learns_in_respond and pace.suspect:
             began = thread_time_ns()
-            status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits)
+            status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits, reference)
             pace.respond_ns = thread_time_ns() - began
         else:
-            status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits)
+            status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits, reference)
         self._journaled = self.responded = clock()
         if self.journal is not None:
             self._is_recorded = self.journal.step(t, status, pace.waits, cost, u_applied, evaluations)
@@ -60,6 +63,20 @@ class LiveLoop(Session):
             self._miss_run = 0
         if self.journal is not None:
             self.journal.answered(sent - arrived)
+        if self.loop.status != self._logged_status and self.loop.status in _SUPERVISED:
+            self._log_status()
+
+    def _log_status(self) -> None:
+        loop = self.loop
+        self._logged_status = loop.status
+        about: dict[str, Any] = {"loop": self.name, "t": loop.t - 1}
+        if loop.status == "ok":
+            log_event("learning_back", "the loop is well again", **about)
+            return
+        cause = _SUPERVISED[loop.status] or in_words(loop.step.supervisor, loop.design.config.plant)
+        if loop.status == "fallback" and loop.training.troubled:
+            cause = RECURRING
+        log_event("learning_aside", cause, logging.WARNING, cause=loop.status, **about)
 
     def changed(self, kind: str, *values: object) -> None:
         if self.journal is not None:

@@ -27,7 +27,7 @@ Route = list[bytes]  # whatever a transport needs in order to send the reply
 Send = Callable[[Route, bytes | bytearray], None]
 
 _MAY_BE_LARGE = ("open", "step", "cost", "load_policy", "restore_state")
-_BESIDE_LEARNING = ("open", "step", "cost", "stats", "history")
+_BESIDE_LEARNING = ("open", "step", "cost", "restart", "stats", "history")
 _SLOW = ("history", "save_policy", "load_policy", "freeze", "reset_policy", "save_state", "restore_state")
 _PARKED_OVERHEAD = 1024  # about what Python takes to keep a request
 
@@ -53,13 +53,13 @@ class Replier:
         layouts, scheduler = self._layouts, self.scheduler
         layout = layouts.find(frame) if type(frame) is bytes else None
         if layout is not None:
-            live, client, u_applied, blanks, _, _ = layout
+            live, client, u_applied, reference, blanks, _, _ = layout
             is_free = live.name not in self._held and not (live.pace.heavy and self._is_slow("step", live))
             if is_free and (t := layouts.read(blanks, frame)) >= 0:
                 try:
                     if scheduler.unsettled:
                         scheduler.settle(live)
-                    status = live.step(t, client, None if u_applied is None else u_applied.tolist())
+                    status = live.step(t, client, None if u_applied is None else u_applied.tolist(), reference)
                 except Exception as error:
                     self._refuse(_Request(send, route, frame, arrived, decode(frame)), error)
                     return

@@ -55,10 +55,12 @@ def run_closed_loop(
     *,
     start: ArrayLike | None = None,
     progress: Callable[[int], None] | None = None,
+    anchors: Array | None = None,
 ) -> Trajectory:
     """Take one step for each row of `disturbances`, from `start` or else the operating point.
 
-    `progress` is told the count of steps after each one, outside the time that is measured.
+    `progress` is told the count of steps after each one, outside the time that is measured. The plant is put in the
+    state in each row of `anchors` that is not NaN.
     """
     steps, (n_x, n_u), delay = len(disturbances), plant.B.shape, plant.input_delay
     x, seconds = np.empty((steps, n_x)), np.empty(steps)
@@ -67,6 +69,8 @@ def run_closed_loop(
     deviation = np.zeros(n_x) if start is None else np.asarray(start, dtype=np.float64) - plant.x_op
     done = 0
     while done < steps and np.abs(deviation).max() < DIVERGED:
+        if anchors is not None and not np.isnan(anchors[done, 0]):
+            deviation = anchors[done] - plant.x_op
         x[done] = state = deviation + plant.x_op
         began = time.perf_counter()
         command = step(state)

@@ -12,10 +12,11 @@ from controller_client import Client, ServiceError
 from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design
 from controller_service.control.loop import warm_kernels
+from controller_service.control.reference import Reference
 from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.tools.progress import progress
-from controller_service.tools.runner import Array, Plant, Trajectory, run_closed_loop
+from controller_service.tools.runner import Array, Plant, Step, Trajectory, run_closed_loop
 
 LQR, K_ALONE = "LQR", "K alone"
 
@@ -35,9 +36,10 @@ class Outcome:
     costs: Array
 
     @classmethod
-    def of(cls, design: Design, trajectory: Trajectory) -> "Outcome":
+    def of(cls, design: Design, trajectory: Trajectory, references: Array | None = None) -> "Outcome":
         cost = parse_cost(design.config.cost, design.n_x, design.n_u)
-        return cls(trajectory, np.asarray(cost.values(trajectory.x - design.x_op, trajectory.u - design.u_op)))
+        centres = None if references is None else centres_of(design, references[: len(trajectory.x)])
+        return cls(trajectory, cost.values(trajectory.x - design.x_op, trajectory.u - design.u_op, centres))
 
     @property
     def total(self) -> float:
@@ -79,7 +81,14 @@ def simulate(design: Design, w: Array, server: Server | None = None, *, policies
     return Simulation(design, w, Outcome.of(design, trajectory), baselines, statuses, kept, warnings)
 
 
-def run_baselines(design: Design, w: Array, warnings: list[str], start: Array | None = None) -> dict[str, Outcome]:
+def run_baselines(
+    design: Design,
+    w: Array,
+    warnings: list[str],
+    start: Array | None = None,
+    references: Array | None = None,
+    anchors: Array | None = None,
+) -> dict[str, Outcome]:
     """LQR, and K alone if the config gives a K. They keep the limits and allow for the delay, as the loop does."""
     config = design.config.plain() | {"learner": {"kind": "none"}, "cost_mode": "fixed", "budget_us": None}
     configs = {LQR: config | {"K": None}} | ({} if config.get("K") is None else {K_ALONE: config})
@@ -91,11 +100,27 @@ def run_baselines(design: Design, w: Array, warnings: list[str], start: Array | 
             warnings.append(f"there is no {name} to compare with: {error}")
             continue
         with progress(f"simulating {name}", len(w)) as show:
-            trajectory = run_closed_loop(Plant.of(design), controller.step, w, start=start, progress=show)
+            step = following(controller, references)
+            trajectory = run_closed_loop(Plant.of(design), step, w, start=start, progress=show, anchors=anchors)
         if trajectory.diverged:
             warnings.append(_divergence(name, design, trajectory))
-        outcomes[name] = Outcome.of(design, trajectory)
+        outcomes[name] = Outcome.of(design, trajectory, references)
     return outcomes
+
+
+def following(controller: Controller, references: Array | None) -> Step:
+    """The controller's step, given each row of `references` in turn unless it is NaN."""
+    if references is None:
+        return controller.step
+    rows = iter(references)
+    return lambda x: controller.step(x, reference=None if np.isnan((row := next(rows))[0]) else row)
+
+
+def centres_of(design: Design, references: Array) -> Array:
+    """The (x, u) that the cost is measured from, for each row."""
+    plant, cost = design.plant(), parse_cost(design.config.cost, design.n_x, design.n_u)
+    matrix = Reference.unset(plant, plant.steady_response(), cost.curvature(penalties=False)).centres()
+    return (references - design.x_op) @ matrix.T
 
 
 def cost_ratio(cost: float, baseline: float) -> float | None:

@@ -79,7 +79,7 @@ def view(
 
 def _row(name: str, stats: Stats) -> list[Text]:
     budget, latency = stats["budget_us"], stats["recent_latency_us"]
-    cost, alone = stats["recent_cost"], stats["recent_k_alone_cost"]
+    cost, alone = stats["recent_cost"], stats["recent_k_alone_cost"] if stats.get("k_alone_known", True) else None
 
     def time_cell(key: str) -> Text:
         if not stats["latency_us"]["count"]:
@@ -95,7 +95,7 @@ def _row(name: str, stats: Stats) -> list[Text]:
         Text(_short(budget)),
         Text(_short(None if budget is None else stats["misses"]), "red" if stats["misses"] else ""),
         Text(_short(cost), "green" if cost is not None and alone is not None and cost < alone else ""),
-        Text(_short(alone)),
+        Text("?" if alone is None else _short(alone)),
         Text("-" if stats["trust"] is None else f"{stats['trust']:.2f}"),
         Text(_short(stats["disturbance_rms"])),
         Text(_short(stats["disturbance_kurtosis"])),

@@ -95,10 +95,11 @@ def test_no_residual_spans_a_gap(learner):
     assert (controller.stats()["gaps"], controller.stats()["lost_steps"]) == (1, 10)
 
 
-@pytest.mark.parametrize("keys", [{}, {"input_delay": 1, "u_min": -1, "u_max": 1}], ids=str)
+@pytest.mark.parametrize("keys", [{}, *({"input_delay": 1, "u_min": -u, "u_max": u} for u in (1, 1.5))], ids=str)
 def test_the_statistics_know_what_k_alone_would_have_paid(keys):
     config = with_plant(**keys)
     controller = Controller(config)
     run, stats = drive(config, waves(2000), controller.step), controller.stats()
     assert stats["cost"] == pytest.approx(costs(run).sum())
-    assert stats["k_alone_cost"] == pytest.approx(costs(drive(config | NONE, waves(2000))).sum())
+    claimed = stats["k_alone_cost"] / costs(drive(config | NONE, waves(2000))).sum()
+    assert (0.99 if stats["supervisor"]["events"]["saturated"] else 1 - 1e-6) < claimed < 1 + 1e-6

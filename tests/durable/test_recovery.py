@@ -188,9 +188,9 @@ def test_a_newer_format_is_refused_not_mistaken_for_damage(store, tmp_path, patt
     Bench(store, AUTO).step(5)
     (path,) = as_if_killed(store, tmp_path / "copy").glob(pattern)
     data = path.read_bytes()
-    header = data[:8] + struct.pack("<I", 2) + data[12:20]
+    header = data[:8] + struct.pack("<I", 99) + data[12:20]
     path.write_bytes(header + struct.pack("<I", zlib.crc32(header)) + data[24:])
-    with pytest.raises(InputError, match=r"format 2.*upgrade"), restarted(tmp_path / "copy"):
+    with pytest.raises(InputError, match=r"format 99.*upgrade"), restarted(tmp_path / "copy"):
         pass
 
 
@@ -198,7 +198,7 @@ def test_recovery_takes_the_recorded_input_when_it_computes_another(store, tmp_p
     bench = Bench(store, AUTO)
     for _ in range(200):  # as another release might, but by far more than rounding
         status = answer(bench.loop, bench.rig)
-        bench.loop.amend(bench.loop.u * 1.001)
+        bench.loop.u *= 1.001
         bench.journal.step(bench.rig.t, status, True, None, bench.rig.news.get("u_applied"))
         bench.rig.apply(bench.loop.u)
     copy = as_if_killed(store, tmp_path / "copy")

@@ -122,7 +122,7 @@ def test_a_study_keeps_its_trials(sample, capsys):
 def test_a_state_is_migrated_through_each_later_version(sample, release, monkeypatch):
     """The next version is supposed to store `training.share` as `training.portion`."""
 
-    def migrate(snapshot, loop):
+    def migrate(snapshot, fresh):
         return snapshot | {"training.portion": snapshot["training.share"]}
 
     renamed = {key.replace("training.share", "training.portion"): path for key, path in states.FIELDS["auto"].items()}

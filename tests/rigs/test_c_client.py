@@ -13,6 +13,7 @@ import pytest
 import zmq
 
 from controller_client import Client
+from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.service.launch import launch
 from tests.rigs.stage import (
@@ -123,7 +124,7 @@ def test_it_gets_the_inputs_of_the_controller_in_process_and_resumes(rig, server
         np.testing.assert_array_equal(drive(lambda x: driver.step(*x).u).u, in_process().u)
     with rig(server.endpoint) as driver:
         assert driver.read().t == 200
-        assert driver.step(0, 0).result == OK
+        assert driver.step(0, 0).message == "jump"  # it knows where the plant was
 
 
 def test_a_large_plant_needs_no_allocation_either(rig, server):
@@ -265,3 +266,26 @@ def test_a_failed_open_names_the_cause(rig, server, options, cause):
 
 def test_the_example(build, server):
     assert_learns_to_reject_the_shake(output_of(build / "example" / "stage", server.endpoint))
+
+
+def test_a_reference_and_a_restart_reach_the_loop_and_the_fallback(rig, tmp_path):
+    twin, alone = Controller(CONFIG), Controller(CONFIG | {"learner": {"kind": "none"}})
+
+    def tell(line):
+        print(line, file=driver.process.stdin, flush=True)
+        answer = driver.read()
+        assert answer.allocations == 0
+        return answer.result
+
+    with launch() as own, rig(own.endpoint, deadline_us=1_000_000) as driver:
+        assert driver.read().result == OK
+        assert (tell("r 1 nan"), tell("r 2 1")) == (-1, OK)
+        assert driver.step(1, 0).u == twin.step([1, 0], reference=[2, 1]).tolist()
+        assert tell("e") == OK
+        twin.restart()
+        assert driver.step(5, 5).u == twin.step([5, 5]).tolist()
+        with Client(own.endpoint, tmp_path.name, CONFIG) as onlooker:
+            assert (onlooker.t, onlooker.history()["noise"].tolist()) == (2, [[0, 0]])
+        own.kill()
+        missed = driver.step(3, 1)
+        assert (missed.result, missed.u) == (MISSED, pytest.approx(alone.step([3, 1], reference=[2, 1])))

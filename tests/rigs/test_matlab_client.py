@@ -131,3 +131,13 @@ def test_the_codec_agrees_with_the_frames_and_with_msgpack(tmp_path):
 
 def test_the_example(server):  # noqa: F811
     assert_learns_to_reject_the_shake("\n".join(octave(f"endpoint = '{server.endpoint}'; run('{EXAMPLES}/stage.m')")))
+
+
+def test_a_reference_holds_and_a_restart_recovers_no_disturbance(server):  # noqa: F811
+    lines = octave(f"""
+    lag.plant = struct('A', 0.5, 'B', 1); lag.K = 0.25;
+    client = ControllerClient('{server.endpoint}', 'episodes', lag, 120);
+    show(client.step(0, [], [], 4)); client.restart(); show(client.step(8));
+    history = client.request(struct('type', 'history', 'loop', 'episodes')); show(history.noise(end));
+    """)
+    assert list(map(float, lines)) == pytest.approx([2 + 0.25 * 4, 2 - 0.25 * 4, 0])

@@ -191,6 +191,7 @@ def test_a_server_with_options(tmp_path):
 
         wait_for(lambda: client.stats()["silent"])
         assert "no step" in client.stats()["warnings"][-1]
+        client.restart()
         client.step([0, 0])
         assert client.status == "ok"
         wait_for(lambda: "plant_silent" in own.log_text())

@@ -6,6 +6,7 @@
 #ifndef CONTROLLER_CLIENT_H
 #define CONTROLLER_CLIENT_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -55,6 +56,16 @@ controller_client *controller_open(const controller_options *options, char messa
  * the server without being asked. A server that comes back is found again, and the loop reopened if need be.
  */
 controller_result controller_step(controller_client *client, const double *x, const double *u_applied, double *u);
+
+/* Set the absolute set-point for x, n_x numbers, from the next step on. The fallback follows it too. This only copies
+ * them, so call it as often as you like. It returns false, and changes nothing, unless all are finite.
+ */
+bool controller_set_reference(controller_client *client, const double *reference);
+
+/* Have the next step begin a new episode, from any state. What was learned stays. Call it between episodes, since it
+ * waits for the server for up to timeout_ms. If it returns false, controller_message gives the cause.
+ */
+bool controller_restart(controller_client *client);
 
 /* The last step's status, such as "ok" or "gap", or why it was missed or refused. Valid until the next call. */
 const char *controller_message(const controller_client *client);

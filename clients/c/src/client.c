@@ -26,11 +26,13 @@ struct controller_client {
     msgpack_object reply;
     char *loop;
     uint64_t t, sender;
-    int64_t patience_us, reopen_after_us;
+    int64_t patience_us, timeout_us, reopen_after_us;
     long misses, max_misses;
     controller_fallback fallback;
     double *last;    /* the input that the plant took last */
     double *next;    /* the input being worked out, so that the caller's arrays may overlap */
+    double *set_point; /* room for the reference */
+    double *reference; /* the same, or NULL until one is set */
     bool unreported; /* the server does not know of `last` */
     bool reopened;   /* the server has lost the loop's past, and with it the base of the rate limits */
     char message[CONTROLLER_MESSAGE_SIZE];
@@ -106,21 +108,24 @@ static bool open_loop(controller_client *client, const controller_options *optio
 }
 
 static bool pack_step(controller_client *client, uint64_t t, const double *x, const double *u_applied) {
-    controller_wire_step step = {client->loop, t, x, client->law.n_x, u_applied, client->law.n_u, client->sender};
+    size_t n_x = client->law.n_x, n_u = client->law.n_u;
+    controller_wire_step step = {client->loop, t, x, n_x, u_applied, n_u, client->sender, client->reference};
     return controller_wire_pack_step(&client->step_frame, &step);
 }
 
 static bool allocate(controller_client *client, const controller_options *options) {
     size_t n_x = options->n_x, n_u = options->n_u;
-    /* The zone holds the largest reply, `opened` with its two gains, so that not even a reconnection makes it grow. */
-    client->zone = msgpack_zone_new(ZONE_SPARE_BYTES + 2 * (n_x + 8) * n_u * sizeof(msgpack_object));
+    /* The zone holds the largest reply, `opened` with its three gains, so that not even a reconnection makes it grow. */
+    client->zone = msgpack_zone_new(ZONE_SPARE_BYTES + (3 * n_u + 1) * (n_x + 8) * sizeof(msgpack_object));
     client->loop = strdup(options->loop);
     client->last = calloc(n_u, sizeof(double));
     client->next = calloc(n_u, sizeof(double));
-    if (client->zone && client->loop && client->last && client->next &&
+    client->reference = client->set_point = calloc(n_x, sizeof(double));
+    if (client->zone && client->loop && client->last && client->next && client->set_point &&
         controller_law_allocate(&client->law, n_x, n_u) &&
         controller_wire_pack_open(&client->open_frame, client->loop, options->config, options->config_size) &&
         pack_step(client, UINT64_MAX, client->law.gain, client->last)) { /* grows the frame to its largest */
+        client->reference = NULL;
         return true;
     }
     SAY(client->message, "out of memory");
@@ -153,6 +158,7 @@ controller_client *controller_open(const controller_options *given, char message
     if (!options.timeout_ms) options.timeout_ms = DEFAULT_TIMEOUT_MS;
     if (!options.max_misses) options.max_misses = DEFAULT_MAX_MISSES;
     client->patience_us = options.deadline_us ? options.deadline_us : (int64_t)options.timeout_ms * 1000;
+    client->timeout_us = (int64_t)options.timeout_ms * 1000;
     client->max_misses = options.deadline_us ? options.max_misses : 1;
     client->fallback = options.fallback;
     client->sender = (((uint64_t)getpid() << 32) ^ (uint64_t)controller_link_now_us()) & (UINT64_MAX >> 11);
@@ -183,6 +189,7 @@ static controller_result consider(controller_client *client, int64_t until_us) {
         }
         return CONTROLLER_MISSED;
     }
+    if (says(client, "type", "ack")) return CONTROLLER_MISSED; /* the answer to a restart that was sent twice */
     bool numbered = controller_wire_count(field(client, "t"), &t);
     if (says(client, "code", "busy") || (numbered && t != client->t)) return CONTROLLER_MISSED;
     if (!numbered || !says(client, "type", "control") || !read_input(client, client->next)) {
@@ -216,7 +223,7 @@ controller_result controller_step(controller_client *client, const double *x, co
     if (!answered) {
         memcpy(client->next, client->last, bytes);
         if (client->fallback == CONTROLLER_FALLBACK_GAIN) {
-            controller_law_apply(&client->law, x, client->last, client->next);
+            controller_law_apply(&client->law, x, client->reference, client->last, client->next);
         }
     }
     client->unreported = !answered || client->reopened;
@@ -233,6 +240,32 @@ controller_result controller_step(controller_client *client, const double *x, co
     return client->misses < client->max_misses ? CONTROLLER_MISSED : CONTROLLER_LOST;
 }
 
+bool controller_set_reference(controller_client *client, const double *reference) {
+    if (!reference || !all_finite(reference, client->law.n_x)) {
+        SAY(client->message, "the reference must be %zu finite numbers", client->law.n_x);
+        return false;
+    }
+    client->reference = memcpy(client->set_point, reference, client->law.n_x * sizeof(double));
+    return true;
+}
+
+bool controller_restart(controller_client *client) {
+    int64_t until_us = controller_link_now_us() + client->timeout_us;
+    controller_wire_pack_restart(&client->step_frame, client->loop);
+    for (bool due = true; controller_link_now_us() < until_us;) {
+        if (due && !send_frame(client, &client->step_frame, until_us)) continue;
+        if ((due = !receive(client, until_us))) continue;
+        /* A loop that the server has lost is opened anew by the next step, which is a restart too. */
+        if (says(client, "type", "ack") || says(client, "code", "unknown_loop")) return true;
+        if (says(client, "type", "error") && !field(client, "t") && !says(client, "code", "busy")) {
+            explain_refusal(client);
+            return false;
+        }
+    }
+    SAY(client->message, "no reply to a restart within %" PRId64 " ms", client->timeout_us / 1000);
+    return false;
+}
+
 const char *controller_message(const controller_client *client) { return client->message; }
 
 uint64_t controller_next_step(const controller_client *client) { return client->t; }
@@ -247,5 +280,6 @@ void controller_close(controller_client *client) {
     free(client->loop);
     free(client->last);
     free(client->next);
+    free(client->set_point);
     free(client);
 }

@@ -38,11 +38,18 @@ bool controller_wire_pack_open(msgpack_sbuffer *frame, const char *loop, const v
              (config && (pack_text(&packer, "config") || msgpack_sbuffer_write(frame, config, config_size))));
 }
 
+bool controller_wire_pack_restart(msgpack_sbuffer *frame, const char *loop) {
+    msgpack_packer packer;
+    return !(begin(&packer, frame, "restart", 2) || pack_text_field(&packer, "loop", loop));
+}
+
 bool controller_wire_pack_step(msgpack_sbuffer *frame, const controller_wire_step *step) {
     msgpack_packer packer;
-    return !(begin(&packer, frame, "step", step->u_applied ? 6 : 5) || pack_text_field(&packer, "loop", step->loop) ||
+    size_t fields = 5 + (step->u_applied != NULL) + (step->reference != NULL);
+    return !(begin(&packer, frame, "step", fields) || pack_text_field(&packer, "loop", step->loop) ||
              pack_count_field(&packer, "t", step->t) || pack_vector_field(&packer, "x", step->x, step->n_x) ||
              (step->u_applied && pack_vector_field(&packer, "u_applied", step->u_applied, step->n_u)) ||
+             (step->reference && pack_vector_field(&packer, "reference", step->reference, step->n_x)) ||
              pack_count_field(&packer, "client", step->sender));
 }
 

@@ -13,10 +13,12 @@ typedef struct {
     const double *u_applied; /* may be NULL */
     size_t n_u;
     uint64_t sender;
+    const double *reference; /* may be NULL */
 } controller_wire_step;
 
-/* Both replace what the buffer held, and return false if it could not grow. */
+/* These replace what the buffer held, and return false if it could not grow. */
 bool controller_wire_pack_open(msgpack_sbuffer *frame, const char *loop, const void *config, size_t config_size);
+bool controller_wire_pack_restart(msgpack_sbuffer *frame, const char *loop);
 bool controller_wire_pack_step(msgpack_sbuffer *frame, const controller_wire_step *step);
 
 /* True if the frame is exactly one map. `map` points into the frame and the zone, which is cleared first. */

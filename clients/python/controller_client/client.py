@@ -84,7 +84,8 @@ class Client:
         self._last_u: list[float] = opened["u"]
         self._points: list[Message] | None = opened["points"]
         self._cost_mode: str = opened["cost_mode"]
-        self._fallback = Fallback(opened["fallback"])
+        self._fallback = Fallback(opened)
+        self._reference: object = opened.get("reference")
 
     def step(
         self,
@@ -92,14 +93,21 @@ class Client:
         cost: Mapping[str, Any] | Oracle | None = None,
         u_applied: ArrayLike | None = None,
         t: int | None = None,
+        *,
+        reference: ArrayLike | None = None,
     ) -> NDArray[np.float64]:
-        """The input for state `x`. `cost` and `u_applied` are about the step before; a later `t` skips samples."""
+        """The input for state `x`. `cost` and `u_applied` are about the step before; a later `t` skips samples.
+
+        `reference` is the absolute set-point for `x`, from this step until another is given.
+        """
         deadline = self._deadline_s and clock() + self._deadline_s
         t = self.t if t is None else _whole(t)
         state = x.tolist() if type(x) is np.ndarray else x
         request = {"type": "step", "loop": self.loop, "t": t, "x": state, "client": self._identity}
         if cost is not None or u_applied is not None or self._untold or self._points:
             self._add_previous(request, cost, u_applied)
+        if reference is not None:
+            request["reference"] = plain(reference)
         try:
             reply = self._connection._step_by(request, t, deadline) if deadline else self._connection._step(request, t)
         except ServiceError as error:
@@ -110,12 +118,18 @@ class Client:
         if reply is None:
             return self._miss(request, t)
         self.t = t + 1
+        if reference is not None:
+            self._reference = request["reference"]
         self.status = reply["status"]
         self._last_u = u = reply["u"]
         self._points = reply.get("points")
         if self._misses_in_a_row:
             self._misses_in_a_row, self._untold = 0, {}
         return np.array(u)
+
+    def restart(self) -> None:
+        """The next step begins a new episode, from any state. What was learned stays, and `t` goes on."""
+        self._ask("restart")
 
     def reveal(self, cost: Mapping[str, Any]) -> None:
         """Give the latest step's cost now rather than with the next step, so that the server can learn meanwhile."""
@@ -150,7 +164,7 @@ class Client:
         """Roll the loop back to a saved state, `t` included."""
         self.t = self._ask("restore_state", state=state)["t"]
         opened = self._connection.request(self._opening)
-        self._last_u, self._points = opened["u"], opened["points"]
+        self._last_u, self._points, self._reference = opened["u"], opened["points"], opened.get("reference")
         self._misses_in_a_row, self._untold = 0, {}
 
     def close_loop(self) -> None:
@@ -207,17 +221,21 @@ class Client:
             return None
         self._connection.request(self._opening)
         fresh = {key: value for key, value in request.items() if key != "evaluations"}
+        if self._reference is not None:
+            fresh.setdefault("reference", self._reference)
         return self._connection._step({"u_applied": self._last_u} | fresh if t else fresh, t)
 
     def _miss(self, request: Message, t: int) -> NDArray[np.float64]:
-        last = request.get("u_applied", self._last_u)
+        last, reference = request.get("u_applied", self._last_u), request.get("reference", self._reference)
         u = (
-            self._fallback.gain(plain(request["x"]), last)
+            self._fallback.gain(plain(request["x"]), last, reference)
             if self._fallback_kind == "gain"
             else self._fallback.hold(last)
         )
-        # The step may never have arrived, so its cost goes again: the last one holds.
+        # The step may never have arrived, so its cost and the reference go again: the last ones hold.
         self._untold = {"u_applied": u} | ({"cost": request["cost"]} if "cost" in request else {})
+        if reference is not None:
+            self._untold["reference"] = self._reference = reference
         self.t, self.status, self._last_u, self._points = t + 1, "missed", u, None
         self.misses += 1
         self._misses_in_a_row += 1

@@ -85,32 +85,43 @@ class Cost(State):
     def is_twice_differentiable(self) -> bool:
         return bool((self.ridges[:, _SHAPE] == LOG_COSH).all())
 
-    def values_and_gradients(self, points: Array) -> tuple[Array, Array]:
-        """At each row (x, u) of `points`."""
+    def values_and_gradients(self, points: Array, centres: Array | None = None) -> tuple[Array, Array]:
+        """At each row (x, u) of `points`; under a reference, about that row of `centres` unless it is NaN."""
         points = np.array(points, dtype=np.float64, order="C", ndmin=2)
         if points.shape[1] != len(self.g):
             raise ValueError(f"points must have {len(self.g)} columns")
-        values, gradients = np.empty(len(points)), np.empty_like(points)
-        machine_code(_evaluate_entry, self, points, values, gradients)(self, points, values, gradients)
-        return values, gradients
+        centres = np.empty((0, 0)) if centres is None else np.array(np.broadcast_to(centres, points.shape), order="C")
+        arguments = (self, points, centres, np.empty(len(points)), np.empty_like(points), np.empty(len(self.g)))
+        machine_code(_evaluate_entry, *arguments)(*arguments)
+        return arguments[3:5]
 
-    def values(self, x: Array, u: Array) -> Array:
-        return self.values_and_gradients(np.hstack([x, u]))[0]
+    def values(self, x: Array, u: Array, centres: Array | None = None) -> Array:
+        return self.values_and_gradients(np.hstack([x, u]), centres)[0]
 
 
 @kernel
-def evaluate(cost: Cost, points: Array, values: Array, gradients: Array) -> None:
-    for k in range(len(points)):
-        z, gradient = points[k], gradients[k]
+def evaluate(cost: Cost, z: Array, centre: Array, gradient: Array, error: Array) -> float:
+    """The value at z. `error` is scratch space.
+
+    A `centre`, unless it is empty, takes the place of the cost's own references and linear terms. Penalties stay put.
+    """
+    if len(centre):
+        copy(error, z)
+        blend(error, 1.0, centre, -1.0)
+        matvec(gradient, 0.0, cost.W, error, 2.0)
+        total = 0.5 * dot(gradient, error)
+    else:
         copy(gradient, cost.g)
         matvec(gradient, 1.0, cost.W, z, 2.0)
         total = cost.constant + 0.5 * (dot(gradient, z) + dot(cost.g, z))
-        for r in range(len(cost.ridges)):
-            ridge = cost.ridges[r]
-            value, slope = _shape(ridge[_SHAPE], dot(ridge[_A:], z) - ridge[_B], ridge[_DELTA])
-            total += ridge[_WEIGHT] * value
-            blend(gradient, 1.0, ridge[_A:], ridge[_WEIGHT] * slope)
-        values[k] = total
+    for r in range(len(cost.ridges)):
+        ridge = cost.ridges[r]
+        moves = len(centre) and ridge[_SHAPE] != HINGE
+        distance = dot(ridge[_A:], error) if moves else dot(ridge[_A:], z) - ridge[_B]
+        value, slope = _shape(ridge[_SHAPE], distance, ridge[_DELTA])
+        total += ridge[_WEIGHT] * value
+        blend(gradient, 1.0, ridge[_A:], ridge[_WEIGHT] * slope)
+    return total
 
 
 @kernel
@@ -127,5 +138,7 @@ def _shape(shape: float, error: float, delta: float) -> tuple[float, float]:
 
 
 @entry
-def _evaluate_entry(cost: Cost, points: Array, values: Array, gradients: Array) -> None:
-    evaluate(cost, points, values, gradients)
+def _evaluate_entry(cost: Cost, points: Array, centres: Array, values: Array, gradients: Array, error: Array) -> None:
+    for k in range(len(points)):
+        centre = centres[k] if len(centres) and not math.isnan(centres[k, 0]) else error[:0]
+        values[k] = evaluate(cost, points[k], centre, gradients[k], error)

@@ -19,7 +19,7 @@ class Parsed(NamedTuple):
 
 class Schedule:
     def __init__(self, configured: CostKind, steady_response: Array) -> None:
-        self._response = steady_response
+        self.response = steady_response
         self._recent: list[Parsed] = []
         self.configured = Parsed(None, self._compile(configured))
         self.changes = [(0, self.configured)]  # from which sample on
@@ -36,10 +36,10 @@ class Schedule:
         return self._recent[0]
 
     def _compile(self, raw: Any) -> Cost:
-        width, m = self._response.shape
+        width, m = self.response.shape
         with np.errstate(all="ignore"):
             cost = parse_cost(raw, width - m, m)
-            aim(cost, self._response)
+            aim(cost, self.response)
         return cost
 
     def hold_from(self, sample: int, parsed: Parsed) -> None:

@@ -16,7 +16,7 @@ def aim(cost: Cost, response: Array) -> None:
     if not len(cost.ridges):
         if not cost.g.any():
             return
-        offset = _quadratic_minimum(response.T @ cost.W @ response, response.T @ cost.g)
+        offset = quadratic_minimum(response.T @ cost.W @ response, response.T @ cost.g)
     elif (response.T @ cost.values_and_gradients(cost.set_point)[1][0]).any():
         offset = _convex_minimum(cost, response)
     else:
@@ -28,9 +28,10 @@ def aim(cost: Cost, response: Array) -> None:
     cost.set_point_gradient[:] = cost.values_and_gradients(set_point)[1][0]
 
 
-def _quadratic_minimum(curvature: Array, slope: Array) -> Array:
+def quadratic_minimum(curvature: Array, slope: Array) -> Array:
+    """Of c'(curvature)c + slope'c, for a slope or for each column of slopes."""
     scale = np.sqrt(abs(curvature.diagonal())) + 1e-150
-    return np.linalg.lstsq(curvature / scale / scale[:, None], -slope / scale / 2, rcond=1e-14)[0] / scale
+    return (np.linalg.lstsq(curvature / scale / scale[:, None], (-slope.T / scale / 2).T, rcond=1e-14)[0].T / scale).T
 
 
 def _convex_minimum(cost: Cost, response: Array) -> Array:
@@ -40,7 +41,7 @@ def _convex_minimum(cost: Cost, response: Array) -> Array:
     for _ in range(100):
         point = response @ offset
         (value,), (gradient,) = cost.values_and_gradients(point)
-        step = _quadratic_minimum(response.T @ cost.curvature(point) @ response + 1e-9 * bound, response.T @ gradient)
+        step = quadratic_minimum(response.T @ cost.curvature(point) @ response + 1e-9 * bound, response.T @ gradient)
         trials = offset + lengths[:, None] * step
         values = np.nan_to_num(cost.values_and_gradients(trials @ response.T)[0], nan=np.inf)
         if not values.min() < value - 1e-14 * abs(value):

@@ -1,4 +1,4 @@
-"""The actuators' range and rate."""
+"""The actuators' range and rate, and the authority that the user gives to learning."""
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
@@ -11,3 +11,9 @@ def limit(plant: Plant, u: Array, previous: Array) -> None:
     for i in range(len(u)):
         reachable = min(max(u[i], previous[i] - plant.du_max[i]), previous[i] + plant.du_max[i])
         u[i] = min(max(reachable, plant.u_min[i]), plant.u_max[i])
+
+
+@kernel
+def cap(action: Array, authority: Array) -> None:
+    for i in range(len(action)):
+        action[i] = min(max(action[i], -authority[i]), authority[i])

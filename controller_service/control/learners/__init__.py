@@ -11,9 +11,9 @@ from controller_service.control.learners.paper import PaperConfig
 
 def _with_kind(raw: Any) -> Any:
     if isinstance(raw, dict) and "kind" not in raw:
-        if raw:
+        if raw.keys() - {"authority", "probe"}:
             raise ValueError('needs a "kind"; choose from auto, none, paper')
-        return {"kind": "auto"}
+        return {"kind": "auto"} | raw
     return raw
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.state import Matrix, State
-from controller_service.control.costs.form import Cost
 from controller_service.control.plant import Plant
-from controller_service.control.validation import Model
+from controller_service.control.validation import Bounds, Model, as_vector
+from controller_service.errors import InputError
 
 IN_TIME, BEHIND, FROZEN = range(3)
 
@@ -41,6 +41,16 @@ class Learner(State):
 
 
 class LearnerKind(Model):
+    authority: Bounds | None = None
+    probe: bool = True
+
+    def authorities(self, m: int) -> Array:
+        """The most that learning may add to each of m inputs."""
+        caps = as_vector(self.authority, m, "learner.authority", "input", np.inf)
+        if (caps < 0).any():
+            raise InputError("learner.authority: must not be negative; give the most that learning may add to an input")
+        return caps
+
     def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
         """The slow part of the set-up. W is a quadratic model of the cost, and may be the cost itself."""
         raise NotImplementedError
@@ -54,6 +64,11 @@ def observe(learner: Learner, w: Array, after_gap: int, pace: int, queries: Arra
     raise NotImplementedError("kernels only")
 
 
-def update(learner: Learner, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
-    """Learn from c_t's gradients at the queries; unless they are not `known`."""
+def update(learner: Learner, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool) -> None:
+    """Learn from c_t's gradients at the queries, if they are `known`. `slope` is that at the set-point."""
+    raise NotImplementedError("kernels only")
+
+
+def remember(learner: Learner, back: int) -> None:
+    """Note what has been learned so far; or go `back` to the last such note. Only a robust plan's learner is asked."""
     raise NotImplementedError("kernels only")

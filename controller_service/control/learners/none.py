@@ -6,8 +6,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import implements
-from controller_service.control.costs.form import Cost
-from controller_service.control.learners.interface import Learner, LearnerKind, Plan, observe, update
+from controller_service.control.learners.interface import Learner, LearnerKind, Plan, observe, remember, update
 from controller_service.control.plant import Plant
 
 
@@ -32,5 +31,10 @@ def _observe(learner: Idle, w: Array, after_gap: int, pace: int, queries: Array)
 
 
 @implements(update, Idle)
-def _update(learner: Idle, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def _update(learner: Idle, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool) -> None:
+    return None
+
+
+@implements(remember, Idle)
+def _remember(learner: Idle, back: int) -> None:
     return None

@@ -17,7 +17,7 @@ from controller_service.compiled.state import Matrix, State
 from controller_service.control.supervisor.mismatch import Mismatch, is_echoing
 
 _ROUND, _ROUNDS = 64, 16  # costs are compared over so many steps, and averaged over so many rounds
-_EXCESS, _LARGEST_CREDIT = 0.1, 0.3  # of (cost - K alone's) / (cost + K alone's); one good round must not hide harm
+_EXCESS, _LARGEST_CREDIT = 0.03, 0.3  # of (cost - K alone's) / (cost + K alone's); one good round must not hide harm
 _NEGLIGIBLE_ROUND, _ROUND_KEEP = 1e-3, 0.999  # a round far cheaper than the usual ones says nothing
 _GROWTH, _VAST_GROWTH = 3.0, 1e7  # of the disturbance's energy: with the inputs to explain it, and without
 _STEADY_GROWTH, _STEADY_ROUNDS = 1.25, 10  # an unstable echo grows in every round, and weather does not
@@ -26,6 +26,7 @@ _SETTLING = 32  # steps in which a new size of disturbance is measured
 _LEVEL_STEPS, _USUAL_STEPS, _OUTLIER = 24, 5000, 10.0  # one sample counts for at most so many times the level
 _FIRST_PAUSE, _LONGEST_PAUSE, _PROBATION, _PARDON = 256, 65536, 8, 64  # steps, and then multiples of the pause
 _SUBSIDED, _RECOVERY, _LEAST_SHARE = 0.7, 1.25, 1 / 16  # a share is halved at once, and regained in small steps
+_TROUBLED, _TROUBLE_KEEP = 8.0, 0.999  # mishaps in about 1,000 steps, as under stiction: no saving can then be shown
 _FLOOR = 1e-250
 
 
@@ -49,6 +50,13 @@ class Guard(State):
     round_k_alone_cost: float = 0.0
     round_size: float = 0.0
     excess: float = 0.0
+    mishaps: float = 0.0
+    in_mishap: int = 0
+    # When the supervisor last found all well
+    clear_fallback: int = 0
+    clear_share: float = 1.0
+    clear_pause: int = _FIRST_PAUSE
+    clear_remaining: int = 0
 
     @classmethod
     def over(cls, P: Array, n: int) -> "Guard":
@@ -56,8 +64,29 @@ class Guard(State):
 
     def stand_down(self) -> None:
         """A new policy starts with a clean record."""
-        self.fallback = self.remaining = 0
+        self.fallback = self.remaining = self.clear_fallback = self.clear_remaining = 0
+        self.clear_share, self.clear_pause, self.mishaps = 1.0, _FIRST_PAUSE, 0.0
         self.share, self.pause, self.excess, self.settling = 1.0, _FIRST_PAUSE, 0.0, _SETTLING
+
+
+@kernel
+def rewind(guard: Guard, back: int) -> None:
+    """Note the record so far; or go `back` to that note, since what followed was not the policy's fault."""
+    if back:
+        guard.fallback, guard.share, guard.pause = guard.clear_fallback, guard.clear_share, guard.clear_pause
+        guard.remaining, guard.level, guard.excess, guard.rising_rounds = guard.clear_remaining, guard.usual, 0.0, 0
+    else:
+        guard.clear_fallback, guard.clear_share, guard.clear_pause = guard.fallback, guard.share, guard.pause
+        guard.clear_remaining = guard.remaining
+
+
+@kernel
+def is_troubled(guard: Guard, in_mishap: int) -> bool:
+    """Count mishaps, a long one up to three times, and say whether they keep coming."""
+    guard.in_mishap = guard.in_mishap + 1 if in_mishap else 0
+    weight = (guard.in_mishap == 1) + (0 < guard.in_mishap < 2 * _ROUND) / _ROUND
+    guard.mishaps = min(max(_TROUBLE_KEEP * guard.mishaps + weight, _FLOOR), 2 * _TROUBLED)
+    return guard.mishaps > _TROUBLED
 
 
 @kernel

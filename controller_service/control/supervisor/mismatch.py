@@ -164,6 +164,14 @@ def _tidy(sums: Array) -> None:
 
 
 @kernel
+def suspects_b(mismatch: Mismatch) -> bool:
+    found = False
+    for suspect in mismatch.suspect:
+        found |= suspect > 0
+    return found
+
+
+@kernel
 def is_echoing(mismatch: Mismatch) -> bool:
     """Just after a batch of rows: whether, of late, an input has explained most of what e's own past could not."""
     for i in range(len(mismatch.recent_sums) if mismatch.batches > 1 and not mismatch.filled else 0):

@@ -34,7 +34,7 @@ class Player:
         if step.wait:
             self.finish_learning()
         loop.x[:] = step.x
-        loop.respond(step.t, step.cost, step.u_applied, step.evaluations, step.wait)
+        loop.respond(step.t, step.cost, step.u_applied, step.evaluations, step.wait, step.reference)
         if loop.u.tobytes() != step.u.tobytes():
             computed = loop.u.copy()
             loop.u[:] = step.u
@@ -49,12 +49,15 @@ class Player:
 
     def call(self, call: Call) -> None:
         loop = self.loop
-        if call.method != "reveal":  # the only call that may come between a hand-over and its adoption
+        # No other call may come between a hand-over and its adoption.
+        if call.method not in ("reveal", "restart"):
             self.finish_learning()
         words: Sequence[object] = (call.method, *call.arguments)
         match words:
             case ["reveal", int(t), dict(cost)]:
                 loop.reveal(t, cost)
+            case ["restart"]:
+                loop.restart()
             case ["prepare"]:
                 loop.prepare()
             case ["hand_over", int(limit)] if 0 < limit < 2**62:

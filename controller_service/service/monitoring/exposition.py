@@ -50,6 +50,7 @@ _LOOP = (
     ("k_alone_cost", "k_alone_cost", "Sum of what K alone would have cost"),
     ("recent_cost", "recent_cost", "Recent mean of the cost"),
     ("recent_k_alone_cost", "recent_k_alone_cost", "Recent mean of what K alone would have cost"),
+    ("k_alone_known", "k_alone_known", "0 if what K alone would have cost of late cannot be known"),
     ("trust", "trust", "Weight given to the learned policy, from 0 to 1"),
     ("disturbance_rms", "disturbance_rms", "Size of the recovered disturbance"),
     ("disturbance_kurtosis", "disturbance_kurtosis", "Tail weight of the recovered disturbance; 3 if Gaussian"),
@@ -79,12 +80,17 @@ class Exposition(Collector):
         yield from _scalars("controller_journal", _JOURNAL, [(by, stats["journal"] or {}) for by, stats in labelled])
 
         warnings = GaugeMetricFamily("controller_loop_warnings", "Warnings in force", labels=["loop"])
+        aside = GaugeMetricFamily("controller_loop_aside", "1 while learning stands aside", labels=["loop", "cause"])
+        events = CounterMetricFamily("controller_loop_aside_events", "Times it did", labels=["loop", "cause"])
         drops = CounterMetricFamily("controller_udp_dropped", "Datagrams not answered", labels=["loop", "reason"])
         recent = Metric("controller_loop_recent_latency_seconds", "Time in the server, over recent steps", "gauge")
         latency = Metric("controller_loop_latency_seconds", "Time in the server, since the loop opened", "summary")
         stages = Metric("controller_loop_stage_seconds", "Time in each stage, since the loop opened", "summary")
         for name, stats in loops.items():
             warnings.add_metric([name], len(stats["warnings"]))
+            for cause, count in stats["supervisor"]["events"].items():
+                aside.add_metric([name, cause], stats["supervisor"]["cause"] == cause)
+                events.add_metric([name, cause], count)
             for lane in stats["udp"]:
                 for reason, count in lane["dropped"].items():
                     drops.add_metric([name, reason], count)
@@ -94,7 +100,7 @@ class Exposition(Collector):
             for statistic, value in stats["recent_latency_us"].items():
                 if stats["latency_us"]["count"]:
                     recent.add_sample(recent.name, {"loop": name, "statistic": statistic}, value * _US)
-        yield from (warnings, drops, recent, latency, stages)
+        yield from (warnings, aside, events, drops, recent, latency, stages)
 
 
 def _scalars(

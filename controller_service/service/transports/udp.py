@@ -1,9 +1,10 @@
 """The UDP lane, for real-time targets that can send only packed doubles. One port serves one loop.
 
-    request  1.0, t, x[, u_applied]
-    reply    1.0, t, status, u
+    request  1.0, t, x[, u_applied]    or    2.0, t, restart, x, reference[, u_applied]
+    reply    1.0, t, status, u               2.0, t, status, u
 
-The leading 1.0 is the format's version and shows the sender's byte order, which the reply follows. A bad datagram is
+The leading number is the format's version and shows the sender's byte order, which the reply follows.
+A bad datagram is
 counted and logged but never answered, since a receive block would pass whatever came on to the actuators.
 """
 
@@ -18,8 +19,10 @@ from typing import Any
 
 import numpy as np
 
+from controller_service.compiled.arrays import Array
 from controller_service.errors import InputError
 from controller_service.protocol.order import StepCounter
+from controller_service.protocol.requests import Restart
 from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.reply import Replier
@@ -27,13 +30,16 @@ from controller_service.service.reply import Replier
 VERSION = 1.0
 STATUS_CODES = {"ok": 0.0, "gap": 1.0, "stale": 2.0, "fallback": 3.0, "overflow": 4.0}
 OTHER_STATUS = 9.0
+_LATER_CODES = STATUS_CODES | {"jump": 5.0, "stuck": 6.0, "no_effect": 7.0, "saturated": 8.0, "predicted": 10.0}
 DROP_REASONS = ("sender", "no_loop", "format", "length", "counter", "late", "refused", "unsent")
 
-_HEADER_BYTES = 16
 _LARGEST_DATAGRAM = 65536
 _LOOPBACK = IPv4Network("127.0.0.0/8")
-_FORMATS = {struct.pack(f"{order}d", VERSION): (struct.Struct(f"{order}3d"), np.dtype(f"{order}f8")) for order in "<>"}
-_COUNTERS = {mark: struct.Struct(header.format[0] + "8xd") for mark, (header, _) in _FORMATS.items()}
+_FORMATS = {
+    struct.pack(f"{order}d", version): (version, struct.Struct(f"{order}3d"), np.dtype(f"{order}f8"))
+    for order in "<>"
+    for version in (VERSION, 2.0)
+}
 _SPEC = re.compile(r"(?:udp://)?(?:(?P<host>[^:,=]+):)?(?P<port>[0-9]{1,5})(?P<options>(?:,(?:loop|reply)=[^,]+)*)")
 
 
@@ -98,14 +104,8 @@ class Lane:
 
     def _reply_to(self, datagram: bytes, live: LiveLoop) -> bytes:
         loop = live.loop
-        n_x, size, mark = loop.n_x, len(datagram), datagram[:8]
-        state_end = _HEADER_BYTES + 8 * n_x
-        if size != state_end and size != state_end + 8 * loop.n_u:
-            sizes = f"{state_end} (1.0, t and {n_x} states) or {state_end + 8 * loop.n_u} (with u_applied)"
-            raise _Drop("length", f"it has {size} bytes; send {sizes}")
-        if mark not in _FORMATS:
-            raise _Drop("format", "it does not begin with the double 1.0 in either byte order; send 1.0, t, x")
-        (t,) = _COUNTERS[mark].unpack_from(datagram)
+        version, header, values = _unpacked(datagram, loop.n_x, loop.n_u)
+        t = float(values[1])
         if not (t >= 0 and t.is_integer()):
             raise _Drop("counter", f"t is {t!r}; send the count of steps, 0, 1, 2..., and not the time")
         counter = int(t)
@@ -115,17 +115,22 @@ class Lane:
         # Repeating the last input to a rig whose counter is stuck would leave it in open loop, with all looking well.
         if step == self._latest[0] == loop.t - 1 and datagram != self._latest[1]:
             raise _Drop("counter", f"step {counter} came again with other values; add 1 to t at each step")
-        header, double = _FORMATS[mark]
-        loop.x[:] = np.frombuffer(datagram, double, n_x, _HEADER_BYTES)
-        u_applied = np.frombuffer(datagram, double, -1, state_end).tolist() if size > state_end else None
+        start = 2 if version == VERSION else 3
+        loop.x[:], rest, reference = values[start : start + loop.n_x], values[start + loop.n_x :], None
         try:
-            status = live.step(step, None, u_applied)
+            if version != VERSION:
+                reference, rest = rest[: loop.n_x], rest[loop.n_x :]
+                reference = None if np.isnan(reference).all() else reference
+                if values[2] and step >= loop.t:
+                    live.answer(Restart(type="restart", loop=live.name))
+            status = live.step(step, None, rest.tolist() or None, reference)
         except InputError as error:
             raise _Drop("refused", str(error)) from None
         self._counter.accept(counter, step)
         self._latest = (step, datagram)
-        u = loop.u if double.isnative else loop.u.byteswap()
-        return header.pack(VERSION, t, STATUS_CODES.get(status, OTHER_STATUS)) + u.tobytes()
+        u = loop.u if values.dtype.isnative else loop.u.byteswap()
+        codes = STATUS_CODES if version == VERSION else _LATER_CODES
+        return header.pack(version, t, codes.get(status, OTHER_STATUS)) + u.tobytes()
 
     def _drop(self, reason: str, cause: str, sender: str) -> None:
         self._dropped[reason] += 1
@@ -135,6 +140,20 @@ class Lane:
 
 class _Drop(Exception):
     """Holds one of DROP_REASONS, and the cause in words."""
+
+
+def _unpacked(datagram: bytes, n_x: int, n_u: int) -> tuple[float, struct.Struct, Array]:
+    """The version, the header of its reply, and the doubles."""
+    size, first, second, extra = len(datagram), 8 * (2 + n_x), 8 * (3 + 2 * n_x), 8 * n_u
+    if found := _FORMATS.get(datagram[:8]):
+        version, header, double = found
+        if size - (first if version == VERSION else second) in (0, extra):
+            return version, header, np.frombuffer(datagram, double)
+    later = f"or {second} for 2.0, t, restart, x and a reference"
+    if size - first in (0, extra):
+        raise _Drop("format", "it does not begin with the double 1.0 in either byte order; send 1.0, t, x")
+    sizes = f"{first} (1.0, t and {n_x} states) or {first + extra} (with u_applied)"
+    raise _Drop("length", f"it has {size} bytes; send {sizes}, {later}")
 
 
 def open_lanes(specs: Sequence[str], allowed: Sequence[str]) -> list[Lane]:

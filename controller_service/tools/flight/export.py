@@ -33,6 +33,7 @@ def _write_csv(recording: Recording, path: Path) -> list[Path]:
     states, inputs = recording.state_names, recording.input_names
     singles = ("t", "time", "status", "latency_us", "cost")
     signals = {"x": states, "u": inputs, "u_applied": inputs, "w": states}
+    signals |= {} if recording.reference is None else {"reference": states}
     heading = [
         *singles,
         *(_column(signal, i, name) for signal, names in signals.items() for i, name in enumerate(names)),
@@ -92,7 +93,8 @@ def _write_mat(recording: Recording, path: Path) -> list[Path]:
 
 def _variables(recording: Recording) -> dict[str, Any]:
     design = recording.design
-    return {name: getattr(recording, name) for name in _ARRAYS} | {
+    arrays = _ARRAYS if recording.reference is None else (*_ARRAYS, "reference")
+    return {name: getattr(recording, name) for name in arrays} | {
         "version": VERSION,
         "loop": recording.name,
         "state_names": np.array(recording.state_names),

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design
+from controller_service.control.supervisor.supervisor import CAUSES
 from controller_service.errors import InputError
 from controller_service.formats.records import STATUSES, Call, Latency, Step
 from controller_service.service.journal import layout
@@ -24,6 +25,7 @@ from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
 from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array
+from controller_service.tools.simulation import centres_of
 
 __all__ = ["Recording", "is_state_folder", "read_recording"]
 
@@ -44,12 +46,17 @@ class Recording:
     x: Array
     u: Array  # as sent
     u_applied: Array  # what the plant reported that it took, or else u
+    reference: Array | None  # None if no step had one
     w: Array
     cost: Array
     status: NDArray[np.str_]
     latency_us: Array
     policy_t: NDArray[np.int64]
     policy: Array  # M_t at each of `policy_t`
+
+    def is_suspect(self) -> NDArray[np.bool_]:
+        """The steps at which the supervisor found that the plant was not following its model."""
+        return np.isin(self.status, CAUSES[1:])
 
 
 def read_recording(
@@ -69,9 +76,10 @@ def read_recording(
         held = "no steps" if rows.span is None else "only steps {} to {}".format(*rows.span)
         raise InputError("; ".join([f"{run.folder} holds {held}", *notes[-3:]]))
     x, u, applied = (np.frombuffer(values).reshape(len(t), -1) for values in (rows.x, rows.u, rows.applied))
+    reference = np.frombuffer(rows.reference).reshape(len(t), -1)
     with np.errstate(all="ignore"):
         w = _disturbances(design, t, np.array(rows.stretch), x - design.x_op, applied - design.u_op)
-        cost = _costs(design, rows.costs, x - design.x_op, applied - design.u_op)
+        cost = _costs(design, rows.costs, x - design.x_op, applied - design.u_op, centres_of(design, reference))
     policy_t, policy = _policies(run, np.array(rows.serial)[wanted], policies, notes)
     kept = slice(None) if wanted.all() else wanted  # a slice copies nothing
     return Recording(
@@ -85,6 +93,7 @@ def read_recording(
         x=x[kept],
         u=u[kept],
         u_applied=applied[kept],
+        reference=None if np.isnan(reference).all() else reference[kept],
         w=w[kept],
         cost=cost[kept],
         status=np.array(STATUSES)[np.array(rows.status)[kept]],
@@ -95,13 +104,13 @@ def read_recording(
 
 
 class _Rows:
-    """Gathers columns. Rows of one `stretch` follow each other with no lost step, hole or rollback between them."""
+    """Gathers columns. Rows of one `stretch` follow each other with no gap, restart or rollback between them."""
 
     def __init__(self, design: Design, first: int, last: int) -> None:
         self._design, self._first, self._last = design, first, last
         self.t, self.serial, self.stretch, self.status = array("q"), array("q"), array("q"), array("B")
         self.time, self.latency = array("d"), array("d")
-        self.x, self.u, self.applied = bytearray(), bytearray(), bytearray()
+        self.x, self.u, self.applied, self.reference = bytearray(), bytearray(), bytearray(), bytearray()
         self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
         self.span: tuple[int, int] | None = None
         self._fixed = design.config.cost_mode == "fixed"
@@ -137,7 +146,7 @@ class _Rows:
         if follows:
             self.costs[-1] = self._cost_in_force
             if step.u_applied is not None:
-                self.applied[-step.u.nbytes :] = _as_input(step.u_applied, len(step.u)).tobytes()
+                self.applied[-step.u.nbytes :] = _as_vector(step.u_applied, len(step.u)).tobytes()
         else:
             self._stretch += 1
         self.span = (step.t, step.t) if self.span is None else (min(self.span[0], step.t), max(self.span[1], step.t))
@@ -154,10 +163,13 @@ class _Rows:
             self.x += step.x.data
             self.u += step.u.data
             self.applied += step.u.data
+            self.reference += _as_vector(step.reference, len(step.x)).data
 
     def _note_call(self, call: Call) -> None:
         if call.method == "restore":
             self._break()
+        elif call.method == "restart":
+            self._stretch += 1
         elif call.method == "reveal" and len(call.arguments) == 2:
             t, self._cost_in_force = call.arguments
             if self._open_t is not None and t == self._open_t:
@@ -169,11 +181,11 @@ class _Rows:
             self._cost_in_force = None
 
 
-def _as_input(values: Any, n_u: int) -> Array:
+def _as_vector(values: Any, size: int) -> Array:
     try:
-        return np.array(values, dtype=np.float64).reshape(n_u)
+        return np.array(values, dtype=np.float64).reshape(size)
     except (TypeError, ValueError):
-        return np.full(n_u, np.nan)
+        return np.full(size, np.nan)
 
 
 def _disturbances(design: Design, t: NDArray[np.int64], stretch: NDArray[np.int64], x: Array, applied: Array) -> Array:
@@ -190,12 +202,12 @@ def _disturbances(design: Design, t: NDArray[np.int64], stretch: NDArray[np.int6
     return w
 
 
-def _costs(design: Design, configs: list[Any], x: Array, u: Array) -> Array:
+def _costs(design: Design, configs: list[Any], x: Array, u: Array, centres: Array) -> Array:
     values, start = np.full(len(x), np.nan), 0
     for config, group in groupby(configs):
         rows = slice(start, start := start + sum(1 for _ in group))
         if config is not None:
-            values[rows] = parse_cost(config, design.n_x, design.n_u).values(x[rows], u[rows])
+            values[rows] = parse_cost(config, design.n_x, design.n_u).values(x[rows], u[rows], centres[rows])
     return values
 
 

@@ -62,7 +62,17 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
 
 def from_journal(recording: "Recording") -> Run:
     """The baselines never ran on the plant. They are simulated on the model, under the recovered disturbances."""
-    design, x, warnings = recording.design, recording.x, list(recording.notes)
+    design, x, warnings = recording.design, recording.x.copy(), list(recording.notes)
+    if (lost := np.isnan(x)).any():
+        warnings.append(f"{lost.sum():,} lost measurement(s) are drawn and costed as lying between their neighbours")
+        for column, is_lost, usual in zip(x.T, lost.T, design.x_op, strict=True):
+            seen = np.flatnonzero(~is_lost)
+            column[is_lost] = np.interp(np.flatnonzero(is_lost), seen, column[seen]) if len(seen) else usual
+    if (suspect := recording.is_suspect()).any():
+        warnings.append(
+            f"at {suspect.sum():,} step(s) the plant was not following its model, so what LQR would have done is "
+            "unknown; the baseline is given the recorded state there"
+        )
     t, policy_t = recording.t.astype(np.float64), recording.policy_t.astype(np.float64)
     if (np.diff(t) <= 0).any():
         warnings.append("the loop was rolled back, so time here counts the steps as they were answered")
@@ -84,8 +94,8 @@ def from_journal(recording: "Recording") -> Run:
         "The baseline is simulated on the model, under the disturbances that were recovered.",
         design=design,
         t=t,
-        outcome=Outcome.of(design, trajectory),
-        baselines=run_baselines(design, w, warnings, start=x[0]),
+        outcome=Outcome.of(design, trajectory, recording.reference),
+        baselines=run_baselines(design, w, warnings, x[0], recording.reference, np.where(suspect[:, None], x, np.nan)),
         w=w[known],
         statuses=Counter(recording.status.tolist()),
         policy_t=policy_t,

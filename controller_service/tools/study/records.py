@@ -22,8 +22,8 @@ class Records:
         line = b"\n"
         for line in file:
             match _parsed(line):
-                case {"version": 1, "key": str(key), "best_linear_cost": float(best), "costs": dict(costs)}:
-                    self.results[key] = Result(key, best, costs)
+                case {"version": 1, "key": str(key), "best_linear_cost": float(best), "costs": dict(costs), **rest}:
+                    self.results[key] = Result(key, best, costs, str(rest.get("release", "0.1.0")))
                 case {"version": int(version)} if version > VERSION:
                     raise mistake(path, f"has format {version}, and this release reads {VERSION}; upgrade it")
         if not line.endswith(b"\n"):  # torn by a kill; that trial runs again

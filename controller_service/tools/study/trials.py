@@ -18,6 +18,8 @@ from controller_service.tools.regret.best_gain import best_linear_gain
 from controller_service.tools.regret.problem import Problem
 from controller_service.tools.study.noises import Noise
 
+_KEY_VERSION = "0.1.0"  # stored in every key, so it does not follow the release
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -29,10 +31,10 @@ class Trial:
     recorded: Array | None
 
     def key(self) -> str:
-        """Equal only for trials that give equal results."""
+        """Equal only for trials that give equal results, but for `auto`'s from release to release."""
         configs = {name: plain["config"] for name, plain in self.designs.items()}
         recorded = None if self.recorded is None else self.recorded.tobytes()
-        parts = [__version__, self.noise.model_dump(), self.horizon, self.seed, configs, recorded]
+        parts = [_KEY_VERSION, self.noise.model_dump(), self.horizon, self.seed, configs, recorded]
         return hashlib.sha256(msgpack.packb(parts)).hexdigest()[:32]
 
 
@@ -41,6 +43,7 @@ class Result:
     key: str
     best_linear_cost: float
     costs: dict[str, float]  # infinite for a learner under which the state overflowed
+    release: str = __version__
 
 
 def run_trial(trial: Trial) -> Result:

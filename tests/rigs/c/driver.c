@@ -1,5 +1,6 @@
-/* Lets a test use the client. Options come as KEY=VALUE arguments. Each line of input is x, or x and u_applied; each
- * line of output is "result next_step allocations u...|message". */
+/* Lets a test use the client. Options come as KEY=VALUE arguments. Each line of input is x, or x and u_applied; after
+ * an "r" it is a reference, and an "e" is a restart. Each line of output is
+ * "result next_step allocations u...|message". */
 #include <controller_client.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -55,8 +56,14 @@ int main(int argc, char **argv) {
     double *u = malloc(options.n_u * sizeof(double));
     while (client && fgets(line, sizeof line, stdin)) {
         size_t count = 0;
-        for (char *word = strtok(line, " \n"); word; word = strtok(NULL, " \n")) values[count++] = atof(word);
+        char kind = line[0];
+        for (char *word = strtok(line + (kind == 'r'), " \n"); word; word = strtok(NULL, " \n")) values[count++] = atof(word);
         allocations = 0;
+        if (kind == 'r' || kind == 'e') {
+            bool done = kind == 'r' ? controller_set_reference(client, values) : controller_restart(client);
+            printf("%d 0 %ld|%s\n", done ? 0 : -1, allocations, controller_message(client));
+            continue;
+        }
         int result = controller_step(client, values, count > options.n_x ? values + options.n_x : NULL, u);
         printf("%d %ld %ld", result, (long)controller_next_step(client), allocations);
         for (size_t i = 0; i < options.n_u; i++) printf(" %.17g", u[i]);

@@ -16,10 +16,18 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import implements, kernel
-from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec, quadratic_form
-from controller_service.control.costs.form import Cost
+from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec, mirror, quadratic_form
+from controller_service.compiled.state import Vector
 from controller_service.control.features import Features, feature_count, record, shift
-from controller_service.control.learners.auto.experts import EXPERTS, LOADED, Experts, absorb, clear, refit
+from controller_service.control.learners.auto.experts import (
+    EXPERTS,
+    LOADED,
+    Experts,
+    absorb,
+    back_up,
+    clear,
+    refit,
+)
 from controller_service.control.learners.auto.gate import Gate, close, weigh
 from controller_service.control.learners.auto.hindsight import (
     BLOCK,
@@ -30,7 +38,16 @@ from controller_service.control.learners.auto.hindsight import (
     review,
     step_on,
 )
-from controller_service.control.learners.interface import FROZEN, IN_TIME, Learner, LearnerKind, Plan, observe, update
+from controller_service.control.learners.interface import (
+    FROZEN,
+    IN_TIME,
+    Learner,
+    LearnerKind,
+    Plan,
+    observe,
+    remember,
+    update,
+)
 from controller_service.control.plant import Plant
 from controller_service.control.stability import cost_to_go, spectral_radius
 
@@ -70,9 +87,11 @@ class AutoConfig(LearnerKind):
 
     def build(self, plant: Plant, plan: Plan) -> Learner:
         m, d = len(plant.K), feature_count(plant.n, plan.lags, plan.poles)
+        features = Features.empty(plant.n, plan.lags, plan.poles, plan.lags + 1)
         return Auto(
             M=np.zeros((m, d)),
-            features=Features.empty(plant.n, plan.lags, plan.poles, plan.lags + 1),
+            features=features,
+            clear_slow=features.slow.copy(),
             hindsight=Hindsight.at_rest(plant, plan.numbers, d + EXPERTS * m),
             experts=Experts.untaught(plant.n, m, plan),
             gate=Gate.shut(m, float(plan.numbers["margin"])),
@@ -84,6 +103,7 @@ class Auto(Learner):
     hindsight: Hindsight
     experts: Experts
     gate: Gate
+    clear_slow: Vector  # the slow features, when last remembered
     refilling: int = 0
     probation: int = 0
 
@@ -132,8 +152,25 @@ def _observe(learner: Auto, w: Array, after_gap: int, pace: int, queries: Array)
 
 
 @implements(update, Auto)
-def _update(learner: Auto, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
-    note_gradients(learner.hindsight, queries, gradients, cost, known)
+def _update(learner: Auto, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool) -> None:
+    note_gradients(learner.hindsight, queries, gradients, set_point, slope, known)
+
+
+@implements(remember, Auto)
+def _remember(learner: Auto, back: int) -> None:
+    if learner.probation < 0:
+        return
+    mirror(learner.features.slow, learner.clear_slow, back)
+    back_up(learner.experts, back)
+    for k in range(EXPERTS):
+        mirror(learner.gate.overlap[k], learner.gate.backup[k], back)
+    for k, vector in enumerate((learner.gate.weights, learner.gate.gain, learner.gate.noise)):
+        mirror(vector, learner.gate.backup[EXPERTS + k], back)
+    if back:
+        scale = learner.hindsight.cost_scale
+        forget(learner.hindsight, 0.0)
+        learner.hindsight.cost_scale = scale
+        _mix(learner)
 
 
 @kernel
@@ -178,4 +215,5 @@ def _start_from_policy(learner: Auto) -> None:
         size += dot(learner.M[i], learner.M[i])
     learner.gate.weights[LOADED] = size > 0.0
     learner.probation = _PROBATION if size > 0.0 else 0
+    remember(learner, learner.probation * 0)
     learner.revision += 1

@@ -13,7 +13,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import blend, copy, fill, flush, matmul, quadratic_form, solve_positive
+from controller_service.compiled.linalg import blend, copy, fill, flush, matmul, mirror, quadratic_form, solve_positive
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.features import feature_count
 from controller_service.control.learners.auto.hindsight import BLOCK
@@ -34,7 +34,10 @@ _BOUND = 100.0  # on the size of M, over that of the gain that hindsight would u
 
 
 class Sums(State):
-    """The regression's normal equations [C X], with C's upper triangle only, forgetting at `keep` a block."""
+    """The regression's normal equations [C X], with C's upper triangle only, forgetting at `keep` a block.
+
+    The backup of that triangle takes the room below the diagonal, upside down, so it costs next to no memory.
+    """
 
     _caches = "latest_keep"
 
@@ -45,6 +48,13 @@ class Sums(State):
     target_energy: float = 0.0  # Σ ν'Λν, over the actions that hindsight would have chosen
     energy: float = 0.0
     energy_norm: float = 0.0  # the root of the sum of squares, which says how many blocks really count
+    backup: Matrix  # the diagonal and X
+    backup_totals: Vector
+
+    @classmethod
+    def empty(cls, d: int, m: int, memory: int) -> "Sums":
+        backups = {"backup": np.zeros((d, 1 + m)), "backup_totals": np.zeros(4)}
+        return cls(equations=np.zeros((d, d + m)), keep=1 - BLOCK / memory, **backups)  # type: ignore[arg-type]
 
 
 class Experts(State):
@@ -52,6 +62,7 @@ class Experts(State):
 
     n: int
     policies: Matrix  # one above the other
+    backup: Matrix
     short: Sums
     long: Sums
     curvature: Matrix
@@ -76,8 +87,9 @@ class Experts(State):
         return cls(
             n=n,
             policies=np.zeros((EXPERTS * m, d)),
-            short=Sums(equations=np.zeros((d, d + m)), keep=1 - BLOCK / _SHORT_MEMORY),
-            long=Sums(equations=np.zeros((d, d + m)), keep=1 - BLOCK / _LONG_MEMORY),
+            backup=np.zeros((EXPERTS * m, d)),
+            short=Sums.empty(d, m, _SHORT_MEMORY),
+            long=Sums.empty(d, m, _LONG_MEMORY),
             curvature=plan.numbers["curvature"].copy(),
             half_inverse=whitener @ whitener.T / 2,
             echo=plan.numbers["echo"].copy(),
@@ -197,6 +209,26 @@ def _bound(experts: Experts, C: Array, policy: Array) -> None:
         if size > radius:
             blend(policy[a, :-1], math.sqrt(radius / size), column[:0], 0.0)
         flush(policy[a])
+
+
+@kernel
+def back_up(experts: Experts, back: int) -> None:
+    """Copy all that has been learned to the backup, or `back` from it."""
+    d = len(experts.system)
+    for i in range(len(experts.policies)):
+        mirror(experts.policies[i], experts.backup[i], back)
+    for sums in (experts.short, experts.long):
+        C, totals = sums.equations, sums.backup_totals
+        for i in range(d):
+            mirror(C[i, i + 1 : d], C[d - 1 - i, : d - 1 - i], back)
+            mirror(C[i, i : i + 1], sums.backup[i, :1], back)
+            mirror(C[i, d:], sums.backup[i, 1:], back)
+        if back:
+            sums.blocks, sums.target_energy, sums.energy, sums.energy_norm = totals[0], totals[1], totals[2], totals[3]
+            experts.recent_energy = sums.energy / max(sums.blocks, 1.0)
+            experts.blocks *= sums.blocks > 0.0
+        else:
+            totals[0], totals[1], totals[2], totals[3] = sums.blocks, sums.target_energy, sums.energy, sums.energy_norm
 
 
 @kernel

@@ -31,6 +31,7 @@ class Gate(State):
     overlap: Matrix
     gain: Vector
     noise: Vector
+    backup: Matrix  # of the four above
     proposed: Matrix  # a block's proposals, a row for each expert
     weighted: Stack  # the same, times the curvature
     flat_weighted: Matrix
@@ -47,6 +48,7 @@ class Gate(State):
             overlap=overlap,
             gain=gain,
             noise=noise,
+            backup=np.zeros((EXPERTS + 3, EXPERTS)),
             proposed=proposed,
             weighted=weighted.reshape(EXPERTS, BLOCK, m),
             flat_weighted=weighted,

@@ -26,7 +26,6 @@ from controller_service.compiled.linalg import (
     vecmat,
 )
 from controller_service.compiled.state import Matrix, State, Vector
-from controller_service.control.costs.form import Cost
 from controller_service.control.plant import Plant, propagate
 
 BLOCK = 16  # steps: enough for matrix products to pay, and few enough to follow a change
@@ -138,7 +137,9 @@ def _signals(plant: Plant, state: Array, action: Array, point: Array) -> None:
 
 
 @kernel
-def note_gradients(hindsight: Hindsight, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def note_gradients(
+    hindsight: Hindsight, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool
+) -> None:
     plant, row, n = hindsight.plant, hindsight.filled, hindsight.plant.n
     gradient, step = gradients[0], hindsight.scratch[: queries.shape[1]]
     if not known:  # the model stands in for earlier steps' sake, and nothing is learned about this one
@@ -149,13 +150,13 @@ def note_gradients(hindsight: Hindsight, queries: Array, gradients: Array, cost:
         blend(step, 1.0, queries[0], -1.0)
         blend(gradients[1], 1.0, gradient, -1.0)
         model_secant = 2.0 * quadratic_form(hindsight.W, step)
-        if model_secant > 1e-20 * quadratic_form(hindsight.W, cost.set_point):  # or the step is lost in rounding
+        if model_secant > 1e-20 * quadratic_form(hindsight.W, set_point):  # or the step is lost in rounding
             hindsight.secant += dot(gradients[1], step)
             hindsight.model_secant += model_secant
-            hindsight.chord += dot(gradient, queries[0]) - dot(cost.set_point_gradient, queries[0])
+            hindsight.chord += dot(gradient, queries[0]) - dot(slope, queries[0])
             hindsight.model_chord += 2.0 * quadratic_form(hindsight.W, queries[0])
     if known:  # at the best steady state, this much of the gradient is balanced by the dynamics
-        blend(gradient, 1.0, cost.set_point_gradient, -1.0)
+        blend(gradient, 1.0, slope, -1.0)
     copy(hindsight.input_gradients[row], gradient[n:])
     copy(hindsight.state_gradients[row], gradient[:n])
     vecmat(hindsight.state_gradients[row], 1.0, gradient[n:], plant.K, -1.0)

@@ -12,8 +12,7 @@ from pydantic import Field, model_validator
 from controller_service.compiled.arrays import Array, aligned_zeros
 from controller_service.compiled.jit import implements
 from controller_service.compiled.linalg import dot
-from controller_service.control.costs.form import Cost
-from controller_service.control.learners.interface import IN_TIME, Learner, LearnerKind, Plan, observe, update
+from controller_service.control.learners.interface import IN_TIME, Learner, LearnerKind, Plan, observe, remember, update
 from controller_service.control.learners.paper.projection import Projection, project
 from controller_service.control.learners.paper.surrogate import Surrogate, descend, locate, take_in
 from controller_service.control.plant import Plant
@@ -120,9 +119,16 @@ def _observe(learner: GradientDescent, w: Array, after_gap: int, pace: int, quer
 
 
 @implements(update, GradientDescent)
-def _update(learner: GradientDescent, queries: Array, gradients: Array, cost: Cost, known: bool) -> None:
+def _update(
+    learner: GradientDescent, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool
+) -> None:
     eta = learner.rate / max(learner.steps, 1) if learner.falling else learner.rate
     if known and math.isfinite(dot(gradients[0], gradients[0])):
         descend(learner.surrogate, learner.M, gradients[0], eta)
         project(learner.projection, learner.M)
         learner.revision += 1
+
+
+@implements(remember, GradientDescent)
+def _remember(learner: GradientDescent, back: int) -> None:
+    return None

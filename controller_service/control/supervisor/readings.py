@@ -1,0 +1,96 @@
+"""Whether a reading can be believed. Each channel is judged by its own habits, so there is no threshold to set."""
+
+import math
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import kernel
+from controller_service.compiled.state import State, Vector
+from controller_service.control.estimators.full_state import Estimator
+
+_WILD = 8.0  # times a channel's recent peak: twice what the spike filter clips, so that heavy tails raise no alarm
+_STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
+_WARM_UP, _EARLY_ROOM = 8, 16.0  # residuals before any is called wild; the peak of few is given more headroom
+_SIGNIFICANT = 0.25  # of the usual peaks' energy: a spike that costs less is clipped without a word
+_MOVES = 16  # that a channel must make before its habits are known
+_ABRUPT = 8.0  # times its resolution: a coarse encoder slows to single counts before it rests
+_LONGEST_HABIT, _HABIT_DECAY = 32.0, 0.998  # a slow sensor repeats itself regularly, for at most so many steps
+_STILL, _USUAL_RATE, _LARGEST_COUNT = 3.0, 1 / 64, 4.0  # a move so far below the usual one counts, by its logarithm
+SLOWING, STILL = 2.0, 8.0  # of those counts: a live plant reaches the second in about one of e^8 runs of small moves
+
+
+class Readings(State):
+    _caches = "weights"
+
+    weights: Vector  # the cost of a unit residual on each channel
+    count: int = 0
+    last: Vector
+    moves: Vector
+    move: Vector  # the size of the latest
+    resolution: Vector  # and of the least
+    repeats: Vector  # in a row
+    habit: Vector  # how many of those are usual
+    usual_move: float = 0.0  # of the whole state, by its cost
+    stillness: float = 0.0
+    channel: int = 0  # the one last found at fault
+
+    @classmethod
+    def unseen(cls, P: Array, n: int) -> "Readings":
+        names = ("last", "moves", "move", "resolution", "repeats", "habit")
+        return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
+
+
+@kernel
+def is_stuck(readings: Readings, estimator: Estimator, x: Array) -> bool:
+    """Whether a reading repeats to the bit, against its habits, though the model has it moving."""
+    found, repeats, habit, moved, missed = False, readings.repeats, readings.habit, 0.0, 0.0
+    for i in range(len(readings.last)):
+        move = abs(x[i] - readings.last[i])
+        if move == 0.0:
+            repeats[i] += 1.0
+            is_abrupt = readings.moves[i] >= _MOVES and readings.move[i] > _ABRUPT * readings.resolution[i]
+            if is_abrupt and repeats[i] > habit[i] and abs(estimator.w[i]) > estimator.rounding[i]:
+                found, readings.channel = True, i
+        elif move < 1e100:
+            habit[i] += 0.5 * (repeats[i] + 1.0 - habit[i]) if habit[i] < repeats[i] <= _LONGEST_HABIT else 0.0
+            habit[i] = _HABIT_DECAY * habit[i] if habit[i] > 0.5 else 0.0
+            readings.resolution[i] = min(readings.resolution[i], move) if readings.moves[i] else move
+            readings.moves[i] += 1.0
+            readings.last[i], readings.move[i], repeats[i] = x[i], move, 0.0
+            moved += readings.weights[i] * move**2
+        missed += readings.weights[i] * (estimator.w[i] - estimator.signal[i]) ** 2
+    _count_stillness(readings, math.sqrt(moved), math.sqrt(missed))
+    return found
+
+
+@kernel
+def _count_stillness(readings: Readings, move: float, missed: float) -> None:
+    """A dead sensor may still be noisy. It then moves far less than usual, and less than the model foretold."""
+    usual = readings.usual_move
+    if 0.0 < move < min(usual, missed):
+        readings.stillness = max(readings.stillness + min(math.log(usual / (_STILL * move)), _LARGEST_COUNT), 0.0)
+    else:
+        readings.stillness = max(readings.stillness - _LARGEST_COUNT, 0.0) if move < usual else 0.0
+    readings.stillness = min(readings.stillness, STILL)
+    rate = max(_USUAL_RATE, 1.0 / max(readings.count, 1))
+    readings.usual_move = max(usual + rate * (min(move, 4.0 * usual if usual > 1e-100 else move) - usual), 1e-200)
+
+
+@kernel
+def is_wild(readings: Readings, estimator: Estimator, was_wild: bool) -> bool:
+    """Whether the residual is far outside anything seen of late; or, if it long `was_wild`, still outside."""
+    w, peak = estimator.w, estimator.spikes.peak
+    headroom = _STILL_WILD if was_wild else _WILD * (1.0 + _EARLY_ROOM / max(readings.count, 1))
+    usual, excess, worst = 0.0, 0.0, 0.0
+    for i in range(len(readings.weights)):
+        usual += readings.weights[i] * peak[i] ** 2
+        if abs(w[i]) > max(headroom * peak[i], estimator.rounding[i]):
+            energy = readings.weights[i] * w[i] ** 2
+            excess += energy
+            if energy > worst:
+                worst, readings.channel = energy, i
+    if readings.count >= _WARM_UP and excess > _SIGNIFICANT * usual:
+        return True
+    readings.count += 1
+    return False
