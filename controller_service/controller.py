@@ -93,8 +93,17 @@ class Controller:
         return self._loop.status
 
     @property
+    def n_x(self) -> int:
+        """The length of the x that a step brings: the state, or the outputs."""
+        return self._loop.n_x
+
+    @property
+    def n_u(self) -> int:
+        return self._loop.n_u
+
+    @property
     def K(self) -> Array:
-        """The base gain, u = -Kx."""
+        """The base gain on the model's state, u = -Kx. It is zero if the config has a `base`."""
         return self._loop.design.K.copy()
 
     def stats(self) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +10,15 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import LoopConfig
-from controller_service.control.costs import parse_cost
 from controller_service.control.costs.advice import about_x_ref
 from controller_service.control.costs.form import Cost
 from controller_service.control.costs.set_point import aim
 from controller_service.control.features import feature_count
+from controller_service.control.kalman import refuse_undetectable
 from controller_service.control.learners.interface import Plan
-from controller_service.control.plant import Plant
-from controller_service.control.stability import certify, is_stable, lqr, spectral_radius, unreachable_mode
+from controller_service.control.plant import Parts, Plant
+from controller_service.control.stability import certify, is_stable, lqr, refuse_unreachable, spectral_radius
+from controller_service.control.wiring import wire, with_readings
 from controller_service.errors import InputError
 
 _LEAST_HISTORY = 3  # the policy in force, the one before it, and the one being staged
@@ -29,9 +30,19 @@ class Design:
     config: LoopConfig
     A: Array
     B: Array
-    K: Array
+    K: Array  # on the model's state; zero under a user's base
     plan: Plan
     warnings: tuple[str, ...]
+    parts: Parts = field(default_factory=dict)
+
+    @property
+    def n_y(self) -> int:
+        """The length of a reading."""
+        return self.config.plant.n_outputs or self.n_x
+
+    @property
+    def y_op(self) -> Array:
+        return self.config.plant.reading_at_rest()
 
     @property
     def n_x(self) -> int:
@@ -62,11 +73,11 @@ class Design:
         return self.config.plant.limits()[2]
 
     def plant(self) -> Plant:
-        return Plant.of(self.config.plant, self.A.copy(), self.B.copy(), self.K.copy())
+        return Plant.of(self.config.plant, self.A, self.B, self.K, self.parts)
 
     @property
     def feature_count(self) -> int:
-        return feature_count(self.n_x, self.plan.lags, self.plan.poles)
+        return feature_count(self.n_y, self.plan.lags, self.plan.poles)
 
     @property
     def backlog(self) -> int:
@@ -88,8 +99,8 @@ class Design:
 
     @property
     def _bytes_without_history(self) -> int:
-        n, m = self.n_x, self.n_u
-        width = n + (self.config.plant.input_delay + 1) * m
+        n, m = self.n_y, self.n_u
+        width = sum(self.parts["B"].shape) if self.parts else n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
         return 8 * (self.plan.words + buffers + self.backlog * (2 * n + width + 1) + 8 * width * (width + 8) + 680 * m)
 
@@ -105,17 +116,18 @@ def design(config: LoopConfig) -> Design:
 
 def _design(config: LoopConfig) -> Design:
     A, B = config.plant.discrete()
-    cost = parse_cost(config.cost, *B.shape)
+    cost = config.parsed_cost()
     K, W, notes = _base_gain(config, cost, A, B)
-    plant = Plant.of(config.plant, A, B, K)
-    aim(cost, plant.steady_response())
+    parts = {} if config.is_plain else wire(config, A, B, K, W)
+    plant = Plant.of(config.plant, A, B, K, parts)
+    aim(cost, steady_response(config, plant))
     plan = config.learner.plan(plant, W, config.cost_mode == "fixed" and not len(cost.ridges) and (W == cost.W).all())
-    if not all(np.isfinite(numbers).all() for numbers in (plant.A_K, *plan.numbers.values())):
+    if not all(np.isfinite(numbers).all() for numbers in (plant.A_K, *plan.numbers.values(), *parts.values())):
         raise InputError("plant: the closed loop's numbers overflow; rescale the states and the cost to similar sizes")
     if ((plant.u_op < plant.u_min) | (plant.u_op > plant.u_max)).any():
         notes.append("u_op lies outside the limits, so the plant cannot rest at its operating point")
-    notes += about_x_ref(config.cost.model_dump(), plant.x_op)
-    draft = Design(config, A, B, K, plan, ())
+    notes += about_x_ref(config.cost.model_dump(), plant.x_op, config.plant.n_outputs > 0, config.base is not None)
+    draft = Design(config, A, B, K, plan, (), parts)
     if draft.memory_bytes > config.memory_limit_mb * 2**20:
         needed = f"needs {draft.memory_bytes / 2**20:,.0f} MB, more than memory_limit_mb = {config.memory_limit_mb:g}"
         if config.learner.kind == "paper":
@@ -126,53 +138,63 @@ def _design(config: LoopConfig) -> Design:
         raise InputError(f"memory_limit_mb: the loop {needed}; raise it, or reduce the model")
     if draft.history_depth < plan.lags + 4:
         notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 2} policies, not H + 2 = {plan.lags + 2}")
-    return Design(config, A, B, K, plan, (*notes, *plan.warnings))
+    return Design(config, A, B, K, plan, (*notes, *plan.warnings), parts)
+
+
+def steady_response(config: LoopConfig, plant: Plant) -> Array:
+    """By which a cost moves the set-point. That of a user's base is moved only by a reference."""
+    return plant.steady_response() if config.base is None else np.zeros((0, 0))
 
 
 def _base_gain(config: LoopConfig, cost: Cost, A: Array, B: Array) -> tuple[Array, Array, list[str]]:
     """K, the quadratic model of the cost that goes with it, and any warning."""
-    n, smooth = len(A), cost.curvature(penalties=False)
+    (n, m), p, smooth = B.shape, config.plant.n_outputs, cost.curvature(penalties=False)
+    some_model = smooth if smooth.any() else cost.curvature() + np.eye(len(smooth))
+    if config.base is not None:
+        return np.zeros((m, n)), some_model, []
     if config.K is not None:
         K = np.array(config.K)
         if not is_stable(A - B @ K):
             mend = "the convention is u = -Kx, so negate it" if is_stable(A + B @ K) else "leave it out to get LQR"
             radius = spectral_radius(A - B @ K)
             raise InputError(f"K: does not stabilise the plant (A - BK has spectral radius {radius:.6g}); {mend}")
-        return K, smooth if smooth.any() else cost.curvature() + np.eye(len(smooth)), []
+        return K, some_model, []
     models: list[tuple[Array, list[str]]] = [(smooth, [])] if smooth.any() else []
     if config.cost.kind != "quadratic":
         note = "the cost has too little curvature for LQR, so K is that of its penalties plus Q = I, R = I"
         models.append((cost.curvature() + np.eye(len(smooth)), [note]))
+    weighed = np.delete(np.eye(p + n + m), slice(len(smooth) - m, -m), axis=0)
     for W, notes in models:
-        if (gain := lqr(A, B, W)) is not None:
-            return gain, W, notes
-    if (mode := unreachable_mode(A, B)) is not None:
-        raise InputError(
-            f"plant: cannot be stabilised, as no input reaches its mode at {np.real_if_close(mode):.6g}; "
-            'check A and B, and set time = "continuous" with dt if they are continuous'
-        )
-    if lqr(A, B, np.eye(len(smooth))) is None:
+        if (gain := lqr(*with_readings(config, A, B), weighed.T @ W @ weighed if p else W)) is not None:
+            return gain[:, p:], W, notes
+    refuse_unreachable(A, B)
+    refuse_undetectable(A, config.plant.sensors()[0])
+    if lqr(A, B, np.eye(n + m)) is None:
         raise InputError("plant: no gain was found that can stabilise it; rescale the states and inputs, or give K")
-    if np.linalg.matrix_rank(smooth[n:, n:]) < B.shape[1]:
+    if np.linalg.matrix_rank(smooth[-m:, -m:]) < m:
         raise InputError(
             "cost.R: is singular, and LQR has no stabilising solution; give every input a weight, or give K"
         )
-    raise InputError("cost.Q: ignores a mode on the unit circle, so LQR does not stabilise it; weight it, or give K")
+    key = "Q_y" if p else "Q"
+    raise InputError(
+        f"cost.{key}: ignores a mode on the unit circle, so LQR does not stabilise it; weight it, or give K"
+    )
 
 
 def describe(made: Design) -> dict[str, Any]:
     """What the service makes of a config."""
     plant, numbers = made.plant(), made.plan.numbers
-    poles = sorted(np.linalg.eigvals(made.A - made.B @ made.K).tolist(), key=abs, reverse=True)
+    poles = sorted(_poles(made, plant).tolist(), key=abs, reverse=True)
     constants: dict[str, Any] = dict.fromkeys(("kappa", "gamma", "diagonal"))
     if "kappa" in numbers:
         constants = {name: float(numbers[name]) for name in constants} | {"diagonal": bool(numbers["diagonal"])}
-    else:
+    elif plant.is_plain:
         with np.errstate(all="ignore"), contextlib.suppress(InputError):  # only `paper` depends on a certificate
             certificate = certify(plant.A_K, plant.K)
             constants = {name: getattr(certificate, name) for name in constants}
     return {
         "n_x": made.n_x,
+        "n_y": made.n_y,
         "n_u": made.n_u,
         "K": made.K.tolist(),
         "poles": [[pole.real, pole.imag] for pole in poles],
@@ -183,3 +205,14 @@ def describe(made: Design) -> dict[str, Any]:
         "learner": made.config.learner.kind,
         "warnings": list(made.warnings),
     }
+
+
+def _poles(made: Design, plant: Plant) -> Any:
+    """Of the loop under its base. LQG's are those of its gain and of its filter."""
+    if made.config.base is not None:
+        poles = np.linalg.eigvals(plant.A_K)
+        return poles[np.argsort(abs(poles))[made.config.plant.n_outputs :]]  # each reading adds one at 0
+    loops = [made.A - made.B @ made.K]
+    if len(plant.L):
+        loops.append(made.A - made.A @ plant.L @ made.config.plant.sensors()[0])
+    return np.concatenate([np.linalg.eigvals(loop) for loop in loops])

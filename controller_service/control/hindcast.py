@@ -20,7 +20,7 @@ def recent_past(step: Step, cost: Cost | None, count: int | None) -> dict[str, A
     blocks = -(-policies.shape[2] // n)
     padded = np.pad(policies, ((0, 0), (0, 0), (0, blocks * n - policies.shape[2])))
     F = f = None
-    if cost is not None and steps:
+    if cost is not None and steps and step.plant.is_plain:
         rows = np.arange(steps - H - 2, steps) % (H + 2)
         F = _surrogate_cost(step, cost, step.actions[rows], noise)
         for M in step.law.history.at_steps(steps - 1, steps - 1):

@@ -14,11 +14,14 @@ from controller_service.compiled.jit import machine_code
 from controller_service.control import oracle
 from controller_service.control import step as kernels
 from controller_service.control.config import parse_config
-from controller_service.control.costs.advice import about_streamed
+from controller_service.control.costs.advice import about_streamed, about_x_ref
 from controller_service.control.costs.schedule import Parsed, Schedule
-from controller_service.control.design import Design
+from controller_service.control.design import Design, steady_response
+from controller_service.control.fallback import fallback_law
+from controller_service.control.filters.windup import SETTLE, SHIFT
 from controller_service.control.hindcast import recent_past
 from controller_service.control.learners.interface import Plan
+from controller_service.control.reference import Reference
 from controller_service.control.step import NOT_FINITE, STATUSES, Step
 from controller_service.control.supervisor import findings
 from controller_service.control.training import GIVEN, MISSING, WHOLE_STEP, Training, train
@@ -32,12 +35,14 @@ class _Applied(Model):
 
 class Loop:
     def __init__(self, design: Design) -> None:
-        self.design, self.n_x, self.n_u = design, design.n_x, design.n_u
+        self.design, self.n_x, self.n_u = design, design.n_y, design.n_u  # x is the reading
         self._mode, plant = design.config.cost_mode, design.plant()
-        self.costs = Schedule(design.config.cost, plant.steady_response())
+        self.costs = Schedule(design.config.cost, design.config.parsed_cost, steady_response(design.config, plant))
         self.step = step = Step.at_rest(design, plant, self.costs)
         self.batch, self._samples = tuple(self.costs.changes), step.samples
-        self.training, self.learner = Training.of(step, design.plan), design.config.learner.build(plant, design.plan)
+        reference = Reference.unset(plant, design.parts, self.costs.configured.cost.curvature(penalties=False))
+        self.training = Training.of(step, design.plan, reference)
+        self.learner = design.config.learner.build(plant, design.plan)
         self._respond = machine_code(kernels.respond, step, 0)
         self._advance = machine_code(kernels.advance, step, False)
         self._adopt = machine_code(kernels.adopt, step, 0)
@@ -111,6 +116,10 @@ class Loop:
         if u_applied is not None:
             self.step.applied[:] = u_applied
             self._correct(self.step)
+            if self.design.config.base is not None:
+                self.step.windup.takes_over = (
+                    SETTLE if self.step.estimator.restarting or not self.t else SHIFT * (lost > 0)
+                )
 
     def check_state(self) -> None:
         is_refused = np.isinf(self.x) if self.step.estimator.predicts else ~np.isfinite(self.x)
@@ -123,7 +132,7 @@ class Loop:
         self.check_state()
         reference = as_signal(raw, self.n_x, "reference")
         if not abs(reference).max() <= LARGEST:
-            raise InputError("reference: every entry must be a finite number; give the set-point of each state")
+            raise InputError("reference: every entry must be a finite number; give a set-point for each entry of x")
         return reference
 
     def reference(self) -> list[float] | None:
@@ -134,6 +143,7 @@ class Loop:
         """The next step begins a new episode."""
         self.advance()
         self.step.estimator.restarting = 1
+        self.step.shaper.following[:] = self.step.shaper.response[:] = 0.0
         self.step.supervisor.begin_episode()
 
     def reveal(self, t: int, cost: Any) -> None:
@@ -213,22 +223,17 @@ class Loop:
         return oracle.points(self.training)
 
     def fallback_law(self) -> dict[str, Any]:
-        """K alone as u = offset - gain x, in absolute terms; the offset for any reference; and the limits."""
-        plant, n, m = self.step.plant, self.n_x, self.n_u
-        # Inputs on their way are taken to equal the one being chosen.
-        own, centres = np.eye(m) + plant.K[:, n:].reshape(m, -1, m).sum(axis=1), self.step.reference.centres()
-        gain, offset = (np.linalg.lstsq(own, side, rcond=None)[0] for side in (plant.K[:, :n], self.step.offset))
-        at_rest, reference_gain = plant.u_op + gain @ plant.x_op, centres[n:] + gain @ centres[:n]
-        law = {"gain": gain, "offset": at_rest + offset, "u_min": plant.u_min, "u_max": plant.u_max}
-        law |= {"du_max": plant.du_max, "reference_gain": reference_gain}
-        return law | {"reference_offset": at_rest - reference_gain @ plant.x_op}
+        self.advance()
+        return fallback_law(self.step)
 
     def statistics(self) -> dict[str, Any]:
         training, supervisor, config = self.training, self.step.supervisor, self.design.config
         warnings = [*self.design.warnings, *training.mismatch.warnings(config.plant.input_names)]
         warnings += training.dynamics.warnings(config.plant.state_names)
         if (streamed := self.costs.latest.raw) is not None:
-            warnings += about_streamed(streamed, config.cost, self.step.plant.x_op)
+            has_outputs = config.plant.n_outputs > 0
+            warnings += about_x_ref(streamed, self.step.plant.x_op, has_outputs, config.base is not None)
+            warnings += about_streamed(streamed, config.cost, has_outputs)
         warnings += [findings.RECURRING] * (training.troubled and not training.frozen)
         is_applied = not (supervisor.cause or supervisor.trial.withdrawn)
         return {

@@ -1,151 +1,113 @@
-"""The plant as the user gives it, and as kernels see it: discrete, in deviations, with its input delay in the state."""
+"""The plant and its base controller as kernels see them: one discrete system under state feedback, in deviations.
 
-from typing import Annotated, Literal, Self
+Its state has up to four parts, and every base is a gain K on them.
+
+    the reading          x, or the outputs y; only this part is measured
+    the model's state    if outputs are measured
+    delayed inputs       those still on their way, oldest first
+    the base's state     if the base is the user's own
+
+What a reading holds beyond its prediction is w: the disturbance, or with outputs the innovation. It moves the model's
+state by L w.
+"""
 
 import numpy as np
-from pydantic import Field, model_validator
 
-from controller_service.compiled import state
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import flush, matvec
-from controller_service.control.validation import (
-    Bounds,
-    Matrix,
-    Model,
-    Positive,
-    Vector,
-    Whole,
-    as_matrix,
-    as_rows,
-    as_vector,
-)
-from controller_service.errors import InputError
+from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.plant_config import PlantConfig
 
-MAX_STATES, MAX_INPUTS = 1000, 200
-
-_Names = list[Annotated[str, Field(min_length=1, max_length=200)]]
+Parts = dict[str, Array]  # what `wiring` works out for a loop with outputs or a base
 
 
-class PlantConfig(Model):
-    """x' = Ax + Bu + w, in deviations from (x_op, u_op). Limits are absolute."""
+class Plant(State):
+    _caches = "is_plain costed queue delay own L shaping penalty drift_gain"
 
+    is_plain: int  # whether it measures its state, under a static gain
+    n: int  # where the parts end: the reading, what the cost weighs, the model's state and the delayed inputs
+    costed: int
+    queue: int
+    own: int
+    delay: int
     A: Matrix
     B: Matrix
-    time: Literal["discrete", "continuous"] = "discrete"
-    dt: Positive | None = None
-    u_min: Bounds | None = None
-    u_max: Bounds | None = None
-    du_max: Bounds | None = None
-    x_op: Vector | None = None
-    u_op: Vector | None = None
-    input_delay: Annotated[Whole, Field(ge=0)] = 0
-    state_names: _Names | None = None
-    input_names: _Names | None = None
-    missing: Literal["refuse", "predict"] = "refuse"
-
-    @property
-    def sizes(self) -> tuple[int, int]:
-        """The numbers of states and inputs."""
-        if self.B and isinstance(self.B[0], list):
-            transposed = len(self.B) != len(self.A) == len(self.B[0])
-            return len(self.A), len(self.B) if transposed else len(self.B[0])
-        return len(self.A), len(self.B) if len(self.A) == 1 else 1
-
-    @model_validator(mode="after")
-    def _give_full_shapes(self) -> Self:
-        n, m = self.sizes
-        if n == 0 or m == 0:
-            raise InputError(f"{'B' if n else 'A'} is empty; a plant needs at least one state and one input")
-        if n + self.input_delay * m > MAX_STATES or m > MAX_INPUTS:
-            raise InputError(
-                f"{n} states and {m} inputs delayed by {self.input_delay} pass the limits of {MAX_STATES} states, "
-                f"counting delayed inputs, and {MAX_INPUTS} inputs; reduce the model"
-            )
-        if self.time == "continuous" and self.dt is None:
-            raise InputError("plant.dt: a continuous plant needs a sample time; give it in seconds")
-        # Equal plants compare equal however they were spelt.
-        vars(self)["A"] = as_rows(as_matrix(self.A, n, n, "plant.A", "a square matrix, as a list of rows"))
-        vars(self)["B"] = as_rows(
-            as_matrix(self.B, n, m, "plant.B", "a row for each state and a column for each input")
-        )
-        for key, size, each in (("state_names", n, "state"), ("input_names", m, "input")):
-            names = getattr(self, key)
-            if names is not None and not len(names) == len(set(names)) == size:
-                raise InputError(f"plant.{key}: must be {size} different names; give one for each {each}")
-        self.operating_point()
-        self.limits()
-        return self
-
-    def operating_point(self) -> tuple[Array, Array]:
-        n, m = self.sizes
-        return as_vector(self.x_op, n, "plant.x_op", "state"), as_vector(self.u_op, m, "plant.u_op", "input")
-
-    def limits(self) -> tuple[Array, Array, Array]:
-        """u_min, u_max and du_max, infinite where there is none."""
-        m = self.sizes[1]
-        u_min = as_vector(self.u_min, m, "plant.u_min", "input", -np.inf)
-        u_max = as_vector(self.u_max, m, "plant.u_max", "input", np.inf)
-        du_max = as_vector(self.du_max, m, "plant.du_max", "input", np.inf)
-        if (u_min > u_max).any():
-            raise InputError(f"plant.u_min: exceeds u_max at entry {np.argmax(u_min > u_max)}; swap the two")
-        if (du_max <= 0).any():
-            raise InputError("plant.du_max: must be positive; give the largest change of an input in one step")
-        return u_min, u_max, du_max
-
-    def discrete(self) -> tuple[Array, Array]:
-        """A and B for one step; a continuous plant's input is held between samples."""
-        A, B = np.array(self.A), np.array(self.B)
-        if self.time == "discrete" or self.dt is None:
-            return A, B
-        from scipy.linalg import expm
-
-        n, m = B.shape
-        held = np.asarray(expm(np.block([[A, B], [np.zeros((m, n + m))]]) * self.dt))
-        if not np.isfinite(held).all():
-            raise InputError(f"plant.dt: the plant overflows within one step of {self.dt:g} s; shorten dt")
-        return held[:n, :n].copy(), held[:n, n:].copy()
-
-
-class Plant(state.State):
-    """Its state is x followed by the inputs that are still on their way, oldest first. Only x is disturbed."""
-
-    n: int
-    A: state.Matrix
-    B: state.Matrix
-    K: state.Matrix
-    A_K: state.Matrix
-    x_op: state.Vector
-    u_op: state.Vector
-    u_min: state.Vector
-    u_max: state.Vector
-    du_max: state.Vector
+    K: Matrix
+    A_K: Matrix
+    L: Matrix
+    # For a user's base: see `filters/shaping.py`. For a reference: how its drift moves the state, beyond a w as large.
+    shaping: Matrix
+    penalty: Matrix
+    drift_gain: Matrix
+    x_op: Vector  # of the reading
+    u_op: Vector
+    u_min: Vector
+    u_max: Vector
+    du_max: Vector
 
     @classmethod
-    def of(cls, config: PlantConfig, A: Array, B: Array, K: Array) -> "Plant":
-        """From the discrete A and B. With a delay, K acts on the state predicted for when the input will arrive."""
-        n, m = B.shape
-        size = n + config.input_delay * m
-        moves = np.zeros((size, size + m))
-        moves[:n, : n + m], moves[n:, n + m :] = np.hstack([A, B]), np.eye(size - n)
-        A, B, K = moves[:, :size], moves[:, size:], np.pad(K, ((0, 0), (0, size - n)))
-        for _ in range(config.input_delay):
-            K = K @ A
-        (x_op, u_op), (u_min, u_max, du_max) = config.operating_point(), config.limits()
-        return cls(n=n, A=A, B=B, K=K, A_K=A - B @ K, x_op=x_op, u_op=u_op, u_min=u_min, u_max=u_max, du_max=du_max)
+    def of(cls, config: PlantConfig, A: Array, B: Array, K: Array, parts: Parts | None = None) -> "Plant":
+        """From the discrete A and B, unless the `parts` have the whole system."""
+        n, m, x_op, parts = len(A), B.shape[1], config.reading_at_rest(), parts or {}
+        A, B, K = (parts[name] for name in "ABK") if parts else delayed(A, B, K, config.input_delay)
+        queue, (u_min, u_max, du_max), none = config.n_outputs + n, config.limits(), np.zeros((0, 0))
+        return cls(
+            is_plain=int(not parts),
+            n=len(x_op),
+            costed=int(parts.get("costed", n)),
+            queue=queue,
+            own=queue + config.input_delay * m,
+            delay=config.input_delay,
+            A=A.copy(),
+            B=B.copy(),
+            K=K.copy(),
+            A_K=A - B @ K,
+            L=parts.get("L", none).copy(),
+            shaping=parts.get("shaping", none).copy(),
+            penalty=parts.get("penalty", none).copy(),
+            drift_gain=parts.get("drift_gain", none).copy(),
+            x_op=x_op,
+            u_op=config.operating_point()[1],
+            u_min=u_min,
+            u_max=u_max,
+            du_max=du_max,
+        )
+
+    def shaped(self) -> "Plant":
+        """As the policy's own output finds it: with the shaping gain beside K."""
+        if not len(self.shaping):
+            return self
+        fields = {name: getattr(self, name) for name in Plant.__annotations__ if not name.startswith("_")}
+        fields.update(K=self.K + self.shaping, A_K=self.A_K - self.B @ self.shaping)
+        return Plant(**fields)
 
     def entry(self) -> Array:
-        """B as the user gave it, before any delay."""
-        return self.B if len(self.A) == self.n else self.A[: self.n, self.n : self.n + len(self.K)]
+        """B before any delay, for the reading and the model's state."""
+        return self.A[: self.queue, self.queue : self.queue + len(self.K)] if self.delay else self.B[: self.queue]
+
+    def correction(self) -> Array:
+        """The matrix from w to the state."""
+        matrix = np.eye(len(self.A), self.n)
+        matrix[self.n : self.n + len(self.L)] = self.L if len(self.L) else 0.0
+        return matrix
+
+    def echoes(self, steps: int) -> Array:
+        """At [k], what an input that the model does not know of makes of w, k + 1 steps after it arrives."""
+        A, E = self.A[: self.queue, : self.queue], self.correction()[: self.queue]
+        error, found = self.entry(), np.empty((steps, self.n, len(self.K)))
+        for k in range(steps):
+            found[k], error = error[: self.n], A @ (error - E @ error[: self.n])
+        return found
 
     def signals(self) -> Array:
-        """The matrix from the state to (x, u) under K alone."""
-        return np.vstack([np.eye(self.n, len(self.A)), -self.K])
+        """The matrix from the state to what the cost weighs, (x, u), under K alone."""
+        return np.vstack([np.eye(self.costed, len(self.A)), -self.K])
 
     def steady_response(self) -> Array:
         """The matrix from a constant added to K's input to the (x, u) where the undisturbed loop settles."""
         response = self.signals() @ np.linalg.solve(np.eye(len(self.A)) - self.A_K, self.B)
-        response[self.n :] += np.eye(len(self.K))
+        response[self.costed :] += np.eye(len(self.K))
         return response
 
     def impulse_response(self, steps: int) -> Array:
@@ -155,6 +117,18 @@ class Plant(state.State):
         for k in range(1, steps):
             response[:, k] = self.A_K @ response[:, k - 1]
         return response
+
+
+def delayed(A: Array, B: Array, K: Array, delay: int) -> tuple[Array, Array, Array]:
+    """With the delayed inputs in the state. K then acts on the state predicted for when its input will arrive."""
+    n, m = B.shape
+    size = n + delay * m
+    moves = np.zeros((size, size + m))
+    moves[:n, : n + m], moves[n:, n + m :] = np.hstack([A, B]), np.eye(size - n)
+    A, B, K = moves[:, :size], moves[:, size:], np.pad(K, ((0, 0), (0, size - n)))
+    for _ in range(delay):
+        K = K @ A
+    return A, B, K
 
 
 @kernel

@@ -25,6 +25,7 @@ class Samples(State):
     state: Matrix
     u: Matrix
     reference: Matrix
+    shortfall: Matrix  # of a user's base, at a limit
     flags: Integers
     written: int = 0
     released: int = 0  # the learner is known to be done with this many
@@ -32,13 +33,13 @@ class Samples(State):
     owed: int = 0  # flags that dropped samples leave to the next
 
     @classmethod
-    def empty(cls, capacity: int, n: int, size: int, m: int) -> "Samples":
-        w, state, u, reference = (np.zeros((capacity, width)) for width in (n, size, m, n))
-        return cls(w=w, state=state, u=u, reference=reference, flags=np.zeros(capacity, np.int64))
+    def empty(cls, capacity: int, n: int, size: int, m: int, short: int) -> "Samples":
+        w, state, u, reference, shortfall = (np.zeros((capacity, width)) for width in (n, size, m, n, short))
+        return cls(w=w, state=state, u=u, reference=reference, shortfall=shortfall, flags=np.zeros(capacity, np.int64))
 
 
 @kernel
-def enqueue(samples: Samples, w: Array, state: Array, u: Array, reference: Array, flags: int) -> None:
+def enqueue(samples: Samples, w: Array, state: Array, u: Array, reference: Array, shortfall: Array, flags: int) -> None:
     if samples.written - samples.released == len(samples.w):
         samples.dropped += 1
         samples.owed |= AFTER_GAP | BREAK | (flags & ROLL_BACK)
@@ -47,6 +48,8 @@ def enqueue(samples: Samples, w: Array, state: Array, u: Array, reference: Array
     copy(samples.w[row], w)
     copy(samples.state[row], state)
     copy(samples.u[row], u)
+    if len(shortfall):
+        copy(samples.shortfall[row], shortfall)
     if flags & TRACKING:
         copy(samples.reference[row], reference)
     samples.flags[row], samples.owed = flags | samples.owed, 0

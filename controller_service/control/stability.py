@@ -56,6 +56,14 @@ def unreachable_mode(A: Array, B: Array) -> complex | None:
     return None
 
 
+def refuse_unreachable(A: Array, B: Array) -> None:
+    if (mode := unreachable_mode(A, B)) is not None:
+        raise InputError(
+            f"plant: cannot be stabilised, as no input reaches its mode at {np.real_if_close(mode):.6g}; "
+            'check A and B, and set time = "continuous" with dt if they are continuous'
+        )
+
+
 def cost_to_go(A_K: Array, Q: Array) -> Array:
     """P = Q + A_K' P A_K, by doubling, which stays accurate for slow and badly scaled loops."""
     P, power = Q, A_K

@@ -9,9 +9,11 @@ from controller_service.compiled.linalg import blend, copy, matvec
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.schedule import Schedule
 from controller_service.control.design import Design
-from controller_service.control.estimators.full_state import Estimator, estimate, predict, take_signal
+from controller_service.control.estimators.residual import Estimator, estimate, predict, take_signal
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
+from controller_service.control.filters.shaping import Shaper, note_action, shape
+from controller_service.control.filters.windup import Windup, take_over, unwind
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
 from controller_service.control.plant import Plant
@@ -26,19 +28,22 @@ FALLBACK, PREDICTED, OVERFLOW, NOT_FINITE = range(len(CAUSES), len(STATUSES) + 1
 
 
 class Step(State):
-    _caches = "authority x base"  # x is a buffer, which a step that is refused or repeated writes too
+    _caches = "authority x"  # x is a buffer, which a step that is refused or repeated writes too
 
     plant: Plant
     estimator: Estimator
     law: Law
     reference: Reference
+    shaper: Shaper
     supervisor: Supervisor
+    windup: Windup
     authority: Vector
     # Absolute: the state received, the reply, and the input that the plant last took.
     x: Vector
     u: Vector
     applied: Vector
     base: Vector  # K's part of the reply
+    added: Vector  # and learning's
     input: Vector  # `applied`, in deviations
     offset: Vector  # what the set-point adds to K's input
     feed: Vector  # what the policy reads: the estimator's signal, and the reference's drift
@@ -51,24 +56,27 @@ class Step(State):
 
     @classmethod
     def at_rest(cls, design: Design, plant: Plant, costs: Schedule) -> "Step":
-        config, plan, n, m = design.config, design.plan, design.n_x, design.n_u
+        config, plan, n, m = design.config, design.plan, design.n_y, design.n_u
         features = Features.empty(n, plan.lags, plan.poles, 2 * plan.lags + 2)
         resting = np.clip(plant.u_op, plant.u_min, plant.u_max)
         return cls(
             plant=plant,
-            estimator=Estimator.at_rest(plant, plan.robust, config.plant.missing == "predict"),
+            estimator=Estimator.at_rest(plant, design.parts, plan.robust, config.plant.missing == "predict"),
             law=Law.at_rest(History.empty(design.history_depth, m, design.feature_count), features),
-            reference=Reference.unset(plant, costs.response, costs.configured.cost.curvature(penalties=False)),
-            supervisor=Supervisor.over(plant, plan.numbers, config.learner.probe),
+            reference=Reference.unset(plant, design.parts, costs.configured.cost.curvature(penalties=False)),
+            supervisor=Supervisor.over(plant, design.parts | plan.numbers, config.learner.probe),
+            shaper=Shaper.at_rest(plant),
+            windup=Windup.at_rest(plant, design.parts),
             authority=config.learner.authorities(m),
             x=np.zeros(n),
             u=resting,
             applied=resting.copy(),
             base=np.zeros(m),
+            added=np.zeros(m),
             input=np.zeros(m),
             offset=costs.latest.cost.offset.copy(),
             feed=np.zeros(n),
-            samples=Samples.empty(design.backlog, n, *plant.B.shape),
+            samples=Samples.empty(design.backlog, n, len(plant.A), m, m * (not plant.is_plain)),
             diagnostics=Diagnostics.fresh(plant),
             actions=np.zeros((plan.lags + 2, m)),
             slow_features=np.zeros((plan.lags + 2, len(features.slow))),
@@ -92,7 +100,10 @@ def respond(step: Step, lost: int) -> int:
 
     if estimator.robust:
         supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
-    cap(law.action, step.authority)
+    if step.plant.is_plain:
+        cap(law.action, step.authority)
+    shape(step.shaper, law.action, step.added, law.fallback or supervisor.saturated)
+    cap(step.added, step.authority)
     in_range &= _add_action(step)
     limit(step.plant, step.u, step.applied)
     return (
@@ -109,6 +120,9 @@ def _make_base(step: Step) -> None:
         follow(reference)
         blend(step.feed, 1.0, reference.drift, 1.0)
         copy(step.offset, reference.offset)
+    if step.windup.takes_over:
+        given = reference.value[: step.plant.n * reference.given]
+        take_over(step.windup, step.estimator.state, given, step.offset, step.applied)
     matvec(step.u, 0.0, step.plant.K, step.estimator.state, -1.0)
     for i in range(len(step.u)):
         step.base[i] = step.u[i] + step.offset[i] + step.plant.u_op[i]
@@ -119,7 +133,7 @@ def _add_action(step: Step) -> bool:
     """Returns whether the sum was within range."""
     u, in_range = step.u, True
     for i in range(len(u)):
-        wanted = u[i] + step.law.action[i] + step.offset[i] + step.plant.u_op[i]
+        wanted = u[i] + step.added[i] + step.offset[i] + step.plant.u_op[i]
         if not abs(wanted) <= LARGEST:
             in_range = False
             wanted = step.applied[i] if math.isnan(wanted) else math.copysign(LARGEST, wanted)
@@ -138,7 +152,9 @@ def advance(step: Step, adopting: bool) -> int:
     correct(step)
     note(step.diagnostics, estimator.w, estimator.after_gap)
     flags = estimator.after_gap | BREAK * estimator.is_break | step.supervisor.flags | TRACKING * step.reference.given
-    enqueue(step.samples, estimator.signal, estimator.state, step.input, step.reference.value, flags)
+    enqueue(
+        step.samples, estimator.signal, estimator.state, step.input, step.reference.value, step.windup.shortfall, flags
+    )
     copy(step.actions[row], law.action)
     copy(step.slow_features[row], law.features.slow)
     step.count += 1
@@ -162,3 +178,8 @@ def correct(step: Step) -> None:
     for i in range(len(step.input)):
         step.input[i] = step.applied[i] - step.plant.u_op[i]
     predict(step.estimator, step.input)
+    if not step.plant.is_plain:
+        predicted = step.estimator.predicted
+        matvec(predicted[step.plant.own :], 1.0, step.reference.entry, step.reference.target, 1.0)
+        unwind(step.windup, step.base, step.added, step.u, step.applied, predicted)
+        note_action(step.shaper, step.windup.action)

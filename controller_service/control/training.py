@@ -19,6 +19,7 @@ from controller_service.control.learners.interface import (
     Plan,
     observe,
     remember,
+    signal_weights,
     update,
 )
 from controller_service.control.plant import Plant
@@ -80,19 +81,19 @@ class Training(State):
     error: Vector
 
     @classmethod
-    def of(cls, step: Step, plan: Plan) -> "Training":
+    def of(cls, step: Step, plan: Plan, reference: Reference) -> "Training":
         plant, count = step.plant, BASELINE_POINTS + plan.queries
-        width = plant.n + len(plant.K)
+        width, regressed = plant.costed + len(plant.K), plant.n * plan.robust * plant.is_plain
         return cls(
             step=step,
             plant=plant,
             samples=step.samples,
             history=step.law.history,
-            baseline=Baseline.at_rest(plant),
+            baseline=Baseline.at_rest(plant, step.windup.windup),
             mismatch=Mismatch.fresh(plant),
-            dynamics=Dynamics.fresh(plant.A[: plant.n * plan.robust, : plant.n * plan.robust]),
-            guard=Guard.over(plan.numbers.get("P", np.zeros((0, 0))), plant.n),
-            reference=step.reference.twin(),
+            dynamics=Dynamics.fresh(plant.A[:regressed, :regressed]),
+            guard=Guard.over(signal_weights(plan.numbers), plant.n),
+            reference=reference,
             feed=np.zeros(plant.n),
             level=np.zeros(width),
             error=np.zeros(width),
@@ -135,7 +136,7 @@ def _train(
             _observe(training, learner, row, pace)
         set_point = reference.centre if reference.given else cost.set_point
         for k in range(BASELINE_POINTS, len(points)):
-            copy(points[k], set_point)
+            copy(points[k], reference.origin if reference.given and len(reference.origin) else set_point)
             blend(points[k], 1.0, training.queries[k - BASELINE_POINTS], 1.0)
         if training.done == stop:
             break
@@ -185,17 +186,10 @@ def _observe(training: Training, learner: Learner, row: int, pace: int) -> None:
     if flags & (BREAK | SUSPECT):
         anchor(baseline)
     if training.reporting:
-        simulate(
-            baseline,
-            training.plant,
-            samples.state[row],
-            samples.u[row],
-            training.offset,
-            training.dynamics,
-            training.points,
-        )
-    pace = FROZEN if flags & SUSPECT else pace
-    training.wanted = observe(learner, training.feed, flags & (AFTER_GAP | SUSPECT), pace, training.queries)
+        state, u, shortfall = samples.state[row], samples.u[row], samples.shortfall[row]
+        simulate(baseline, training.plant, state, u, shortfall, training.offset, training.dynamics, training.points)
+    pace, drift = FROZEN if flags & SUSPECT else pace, reference.drift[: len(reference.drift) * reference.given]
+    training.wanted = observe(learner, training.feed, drift, flags & (AFTER_GAP | SUSPECT), pace, training.queries)
     training.observed = 1
 
 
@@ -205,10 +199,11 @@ def _judge(training: Training, row: int, known: bool) -> None:
     samples, real, alone = training.samples, training.values[0], training.values[1]
     w, flags = samples.w[row], samples.flags[row]
     is_odd, is_known = flags & (AFTER_GAP | SUSPECT | TRIAL), not flags & SUSPECT
-    if training.reporting:
+    if training.reporting and training.plant.is_plain:
         examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], is_odd)
     if training.guarded:
-        regress(training.dynamics, training.plant, w, samples.state[row], is_odd)
+        if training.plant.is_plain:
+            regress(training.dynamics, training.plant, w, samples.state[row], is_odd)
         training.troubled = is_troubled(training.guard, flags & SUSPECT)
         is_known = is_known and not (training.troubled or suspects_b(training.mismatch) or is_proven(training.dynamics))
     counted = known and accumulate(training.baseline, real, alone, is_known)

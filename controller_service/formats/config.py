@@ -17,23 +17,25 @@ def _keys(names: str, **omitted: object) -> dict[str, object]:
 
 
 _LOOP = _keys(
-    "plant cost cost_mode K learner budget_us memory_limit_mb",
+    "plant cost cost_mode K learner budget_us memory_limit_mb base noise",
     cost={"kind": "quadratic"},
     cost_mode="fixed",
     learner={"kind": "auto"},
     memory_limit_mb=512.0,
 )
 _PLANT = _keys(
-    "A B time dt u_min u_max du_max x_op u_op input_delay state_names input_names missing",
+    "A B time dt u_min u_max du_max x_op u_op input_delay state_names input_names missing "
+    "C D num den measures y_op output_names",
     time="discrete",
     input_delay=0,
     missing="refuse",
 )
+_SECTIONS = {"plant": _PLANT, "base": _keys("kind A B C D num den time dt kp ki kd tf"), "noise": _keys("W V")}
 _KINDS = {
-    "quadratic": _keys("kind Q R N q r x_ref u_ref"),
-    **dict.fromkeys(("huber", "log_cosh"), _keys("kind Q R delta delta_u x_ref u_ref", delta=[1.0])),
-    "box": _keys("kind x_min x_max u_min u_max weight", weight=1.0),
-    "polytope": _keys("kind F G h weight", weight=1.0),
+    "quadratic": _keys("kind Q R N q r x_ref u_ref Q_y q_y y_ref"),
+    **dict.fromkeys(("huber", "log_cosh"), _keys("kind Q R delta delta_u x_ref u_ref Q_y y_ref", delta=[1.0])),
+    "box": _keys("kind x_min x_max u_min u_max weight y_min y_max", weight=1.0),
+    "polytope": _keys("kind F G h weight F_y", weight=1.0),
     "sum": _keys("kind terms weights"),
     **dict.fromkeys(("auto", "none"), _keys("kind authority probe", probe=True)),
     "paper": _keys(
@@ -50,7 +52,7 @@ def _stored(section: dict[str, Any], keys: dict[str, object]) -> dict[str, Any]:
     assert section.keys() == keys.keys(), "a new config key needs its place in this module"
     for name, value in section.items():
         if isinstance(value, dict):
-            section[name] = _stored(value, _PLANT if name == "plant" else _KINDS[value["kind"]])
+            section[name] = _stored(value, _SECTIONS.get(name) or _KINDS[value["kind"]])
         elif name == "terms":
             section[name] = [_stored(term, _KINDS[term["kind"]]) for term in value]
     return {name: section[name] for name, omitted in keys.items() if section[name] != omitted}

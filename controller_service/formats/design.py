@@ -11,7 +11,7 @@ from controller_service.control.validation import as_rows
 from controller_service.errors import InputError
 from controller_service.formats.config import stored_config
 
-VERSION = 1
+VERSION = 2  # has the `parts` of a loop with outputs or a base
 _PLAN = {"lags": "lags", "poles": "poles", "probes": "queries", "wary": "robust"}  # stored name: Python's
 _PLAN |= {"words": "words", "numbers": "numbers", "warnings": "warnings"}
 
@@ -19,21 +19,23 @@ _PLAN |= {"words": "words", "numbers": "numbers", "warnings": "warnings"}
 def stored_design(design: Design) -> dict[str, Any]:
     plan = {stored: getattr(design.plan, name) for stored, name in _PLAN.items()}
     parts = {"config": stored_config(design.config), "A": design.A, "B": design.B, "K": design.K, "plan": plan}
+    parts["parts"] = design.parts
     return {"version": VERSION, "warnings": list(design.warnings), **_encoded(parts)}
 
 
 def read_design(raw: dict[str, Any]) -> Design:
-    if raw.get("version") != VERSION:
+    if raw.get("version") not in (1, VERSION):
         raise InputError(f"the design has version {raw.get('version')!r}; open it with a newer controller-service")
     parts = _decoded(raw)
     plan = Plan(**{name: parts["plan"][stored] for stored, name in _PLAN.items()})
-    return Design(parse_config(parts["config"]), parts["A"], parts["B"], parts["K"], plan, tuple(raw["warnings"]))
+    config, warnings = parse_config(parts["config"]), tuple(raw["warnings"])
+    return Design(config, parts["A"], parts["B"], parts["K"], plan, warnings, parts.get("parts", {}))
 
 
 def _encoded(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return {"shape": list(value.shape), "float64": value.astype("<f8").tobytes()}
-    if isinstance(value, list) and value and isinstance(value[0], list):
+    if isinstance(value, list) and value and isinstance(value[0], list) and value[0]:
         return _encoded(np.array(value)) | {"rows": True}
     return {name: _encoded(item) for name, item in value.items()} if isinstance(value, dict) else value
 

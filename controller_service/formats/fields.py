@@ -5,14 +5,14 @@ changes only the path or b. Any other change needs a new version and a migration
 """
 
 _FEATURES = "n lags depth head noise poles slow"
-_REFERENCE = "given value centre target offset drift last_drift earlier_drift"
+_REFERENCE = "given value centre target offset drift last_drift earlier_drift origin"
 _SUMS = "equations keep blocks demand=target_energy energy energy_norm backup backup_totals"
 
 _EVERY_LOOP = f"""
 policy.plant        step.plant            n A B K A_K x_op u_op u_min u_max du_max
 policy.features     step.law.features     {_FEATURES}
 policy.history      step.law.history      newest oldest staged
-policy.samples      step.samples          w state u reference flags written released dropped owed
+policy.samples      step.samples          w state u reference shortfall flags written released dropped owed
 policy.diagnostics  step.diagnostics      count mean variance fourth_moment
 policy              step                  u applied state=estimator.state input predicted=estimator.predicted
 policy              step                  w=estimator.w lead=law.lead feedforward=law.feedforward action=law.action
@@ -23,6 +23,9 @@ policy.w_doubt      step.estimator.spikes peak run
 policy              step                  mean_action=law.mean_action refilling=law.refilling feed
 policy              step.law              clear_slow
 estimator           step.estimator        restarting is_break arrived trend missing outage
+policy              step                  base added
+shaper              step.shaper           response following
+windup              step.windup           takes_over peak action shortfall
 reference           step.reference        {_REFERENCE}
 supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
 supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place
@@ -31,11 +34,12 @@ supervisor.readings step.supervisor.readings count last moves move resolution re
 supervisor.envelope step.supervisor.envelope size peak pressure count mean variance allowance drift seen first
 supervisor.trial    step.supervisor.trial    kind age by_pause withdrawn failed waited strikes size since
 supervisor.probe    step.supervisor.trial.probe seed input sent heard residual felt residual_noise felt_noise sums
+supervisor.probe    step.supervisor.trial.probe phase gathered gathered_residual gathered_input unfelt
 training.dynamics   training.dynamics     series usable filled sums waiting count factors gains proven errors
 training.reference  training.reference    {_REFERENCE}
 training.ledger     training.baseline     state_difference input_difference state u previous_u count cost k_alone_cost
 training.ledger     training.baseline     recent_cost recent_k_alone_cost may_diverge is_known unknown_steps
-training.ledger     training.baseline     recent_unknown unconfirmed recent_unconfirmed
+training.ledger     training.baseline     recent_unknown unconfirmed recent_unconfirmed shortfall_difference
 training.mismatch   training.mismatch     inverse entry response latest rows sums raw_rows recent_sums level filled
 training.mismatch   training.mismatch     batches waiting count doubted=suspect
 training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
@@ -51,7 +55,7 @@ learner.features      learner.features      {_FEATURES}
 learner.hindsight     learner.hindsight     W P curvature whitener A_K_block impulse y action filled rows actions
 learner.hindsight     learner.hindsight     state_gradients input_gradients energy estimate trace stiffness=cost_scale
 learner.hindsight     learner.hindsight     ripple=perturbed nudge=perturbation seed level bend=secant
-learner.hindsight     learner.hindsight     model_bend=model_secant rise=chord model_rise=model_chord
+learner.hindsight     learner.hindsight     model_bend=model_secant rise=chord model_rise=model_chord alone
 learner.experts       learner.experts       n policies backup
 learner.experts.short learner.experts.short {_SUMS}
 learner.experts.long  learner.experts.long  {_SUMS}

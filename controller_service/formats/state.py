@@ -58,7 +58,7 @@ def restore(loop: Loop, snapshot: Snapshot) -> None:
         snapshot = snapshot | {
             f"history.{name}": snapshot[f"history.{name}"][-len(history.since) :] for name in _HISTORY
         }
-        _check_counts(snapshot, views, loop.design, history)
+        _check_counts(snapshot, views, loop.design, history, loop.step.supervisor.trial.probe.hold)
         saved, raws, written = _from_words(snapshot["loop"]), _from_words(snapshot["costs"]), snapshot[_WRITTEN][0]
         counters = {name: type(getattr(loop, name))(saved[stored]) for stored, name in COUNTERS.items()}
         changes = [(int(start), costs.configured if raw is None else costs.parse(raw)) for start, raw in raws]
@@ -126,7 +126,7 @@ def _from_words(words: NDArray[np.int64]) -> Any:
     return msgpack.unpackb(words[1:].astype("<i8").tobytes()[: words[0]])
 
 
-def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history: History) -> None:
+def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history: History, hold: int) -> None:
     """Kernels check no index, so every shape and count is checked here."""
     kept = min(snapshot.get("history.since", history.since[:0]).size, len(history.since))
     due = fields | {f"history.{name}": getattr(history, name)[:kept] for name in _HISTORY}
@@ -137,8 +137,8 @@ def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history:
     def count(name: str) -> int:
         return int(snapshot[name][0])
 
-    indices = {"cause": len(CAUSES), "latest_cause": len(CAUSES), "input": design.n_u, "channel": design.n_x}
-    indices |= {"proven": design.n_x + 1, "strikes": 2**32}
+    indices = {"cause": len(CAUSES), "latest_cause": len(CAUSES), "input": design.n_u, "channel": design.n_y}
+    indices |= {"proven": design.n_x + 1, "strikes": 2**32, "phase": hold + 1}
     written, done = count(_WRITTEN), count("training.done")
     sound = 0 <= written - design.backlog <= done or 0 <= done <= written <= design.backlog
     sound &= count("policy.samples.released") <= done <= written and kept > count("policy.history.staged")

@@ -33,6 +33,24 @@ class Point(Extensible):
     u: Vector
 
 
+class DynamicLaw(Extensible):
+    """A base with a state s, on e = x - y_op and r = reference - y_op. README.md has its equations."""
+
+    A: list[Vector]
+    B: list[Vector]
+    B_r: list[Vector]
+    B_u: list[Vector]
+    C: list[Vector]
+    D: list[Vector]
+    D_r: list[Vector]
+    tracking: list[Vector]
+    windup: list[Vector]
+    offset: Vector
+    y_op: Vector
+    u_op: Vector
+    state: Vector = Field(description="s, for the step expected next.")
+
+
 class FallbackLaw(Extensible):
     """K alone: u = offset - gain x, within du_max of the last input and within the limits, which may be infinite."""
 
@@ -43,6 +61,7 @@ class FallbackLaw(Extensible):
     du_max: Vector
     reference_gain: list[Vector]
     reference_offset: Vector = Field(description="Under a reference r, the offset is this plus reference_gain r.")
+    base: DynamicLaw | None = Field(None, description="For a loop with outputs or a base, in the place of the gains.")
 
 
 class Opened(Extensible):
@@ -51,7 +70,7 @@ class Opened(Extensible):
     type: Literal["opened"]
     loop: str
     t: int = Field(description="The step expected next.")
-    n_x: int
+    n_x: int = Field(description="The length of a step's x: the state, or the outputs.")
     n_u: int
     K: list[Vector]
     resumed: bool

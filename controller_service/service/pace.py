@@ -54,7 +54,7 @@ def run_trial(design: Design) -> Trial:
     loop, noise = Loop(design), np.random.default_rng(0)
 
     def timed_step(learning: bool) -> int:
-        loop.x[:] = design.x_op + noise.standard_normal(design.n_x)
+        loop.x[:] = design.y_op + noise.standard_normal(design.n_y)
         began = thread_time_ns()
         loop.respond(loop.t, None, None, None, learning)
         (loop.prepare if learning else loop.advance)()

@@ -119,7 +119,7 @@ def following(controller: Controller, references: Array | None) -> Step:
 def centres_of(design: Design, references: Array) -> Array:
     """The (x, u) that the cost is measured from, for each row."""
     plant, cost = design.plant(), parse_cost(design.config.cost, design.n_x, design.n_u)
-    matrix = Reference.unset(plant, plant.steady_response(), cost.curvature(penalties=False)).centres()
+    matrix = Reference.unset(plant, design.parts, cost.curvature(penalties=False)).centres()
     return (references - design.x_op) @ matrix.T
 
 

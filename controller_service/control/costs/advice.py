@@ -8,20 +8,25 @@ from controller_service.compiled.arrays import Array
 from controller_service.control.costs.form import CostKind
 
 
-def about_x_ref(cost: dict[str, Any], x_op: Array) -> list[str]:
-    terms = cost.get("terms") or ()
-    if cost.get("x_ref") is not None and (x_op * np.ravel(cost["x_ref"])).any():
-        return [
-            "cost.x_ref: is a deviation from plant.x_op, so the loop aims at their sum; "
-            "for an absolute set-point, use step(x, reference=r)"
-        ]
-    return [warning for term in terms for warning in about_x_ref(term, x_op)][:1]
+def about_x_ref(cost: dict[str, Any], at_rest: Array, has_outputs: bool, has_base: bool) -> list[str]:
+    """`at_rest` is the reading at the operating point."""
+    signal, mend = "y" if has_outputs else "x", "for an absolute set-point, use step(x, reference=r)"
+    wanted = np.ravel(cost.get(f"{signal}_ref") or 0.0)
+    if has_base and wanted.any():
+        return [f"cost.{signal}_ref: does not move the base's set-point, so learning works against the base; {mend}"]
+    if (at_rest * wanted).any():
+        return [f"cost.{signal}_ref: is a deviation from plant.{signal}_op, so the loop aims at their sum; {mend}"]
+    return [each for term in cost.get("terms") or () for each in about_x_ref(term, at_rest, has_outputs, has_base)][:1]
 
 
-def about_streamed(raw: dict[str, Any], configured: CostKind, x_op: Array) -> list[str]:
+def about_streamed(raw: dict[str, Any], configured: CostKind, has_outputs: bool) -> list[str]:
     """A streamed cost replaces the config's whole, so a weight that it leaves out goes back to I."""
-    lost = [key for key in ("Q", "R") if raw.get(key) is None and getattr(configured, key, None) is not None]
-    found = about_x_ref(raw, x_op)
+    lost = [
+        key
+        for key in ("Q_y" if has_outputs else "Q", "R")
+        if raw.get(key) is None and getattr(configured, key, None) is not None
+    ]
+    found = []
     if lost and raw.get("kind") not in ("box", "polytope", "sum"):
         found.append(
             f"cost: the streamed cost has no {' or '.join(lost)}, so it uses I in place of the config's; "

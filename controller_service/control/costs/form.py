@@ -2,11 +2,13 @@
 
     c(z) = z'Wz + g'z + constant + Σ weight_k · shape_k(a_k'z - b_k).
 
-A cost is therefore data: a new one needs no compilation.
+In a loop with outputs, z = (y, x, u), or (y, u) if no cost is to weigh x. A cost is data: a new one needs no
+compilation.
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import entry, kernel, machine_code
 from controller_service.compiled.linalg import blend, copy, dot, matvec
 from controller_service.compiled.state import Matrix, State, Vector
-from controller_service.control.validation import Model
+from controller_service.control.validation import Model, as_vector
+from controller_service.errors import InputError
 
 HUBER, LOG_COSH, HINGE = 0.0, 1.0, 2.0
 _SHAPE, _WEIGHT, _DELTA, _B, _A = range(5)  # the columns of a ridge's row
@@ -39,6 +42,15 @@ class Terms:
         size = a.shape[1]
         return cls(np.zeros((size, size)), np.zeros(size), 0.0, rows[weight > 0])
 
+    def without(self, columns: slice) -> "Terms | None":
+        """None if the cost depends on those entries of z."""
+        a = self.ridges[:, _A:]
+        if self.W[columns].any() or self.g[columns].any() or a[:, columns].any():
+            return None
+        kept = np.delete(np.arange(len(self.g)), columns)
+        ridges = np.hstack([self.ridges[:, :_A], a[:, kept]])
+        return Terms(self.W[np.ix_(kept, kept)], self.g[kept], self.constant, ridges)
+
     def __add__(self, other: "Terms") -> "Terms":
         ridges = np.vstack([self.ridges, other.ridges])
         return Terms(self.W + other.W, self.g + other.g, self.constant + other.constant, ridges)
@@ -49,10 +61,37 @@ class Terms:
         return replace(self, W=weight * self.W, g=weight * self.g, constant=weight * self.constant, ridges=ridges)
 
 
+class Sizes(NamedTuple):
+    """Of what a cost may weigh. A loop that measures its state has no outputs."""
+
+    n: int
+    m: int
+    p: int = 0
+
+
 class CostKind(Model):
-    def expand(self, n: int, m: int, name: str) -> Terms:
-        """The cost for n states and m inputs. Errors call it `name`."""
+    def expand(self, sizes: Sizes, name: str) -> Terms:
+        """The cost, on (y, x, u). Errors call it `name`."""
         raise NotImplementedError
+
+    def on_outputs(self, key: str, sizes: Sizes, name: str) -> Any:
+        """The value of a key that only a loop with outputs may have."""
+        if getattr(self, key) is not None and not sizes.p:
+            raise InputError(f"{name}.{key}: is about outputs, and this loop measures its state; add plant.C")
+        return getattr(self, key)
+
+    def stacked(self, keys: str, sizes: Sizes, name: str, absent: float = 0.0) -> Array:
+        """A vector over (y, x, u), from the three keys that are named in that order."""
+        n, m, p = sizes
+        y, x, u = keys.split()
+        values = (self.on_outputs(y, sizes, name), getattr(self, x), getattr(self, u))
+        if values == (None, None, None):
+            return np.full(p + n + m, absent)
+        each = ("output", f"state of the model, or use {y} for the outputs" if p else "state", "input")
+        parts = zip(values, (p, n, m), (y, x, u), each, strict=True)
+        return np.concatenate(
+            [as_vector(value, size, f"{name}.{key}", what, absent) for value, size, key, what in parts]
+        )
 
 
 class Cost(State):

@@ -5,13 +5,16 @@ from typing import Any, Literal
 import numpy as np
 
 from controller_service.compiled.arrays import Array
-from controller_service.control.costs.form import CostKind, Terms
+from controller_service.control.costs.form import CostKind, Sizes, Terms
 from controller_service.control.validation import Matrix, Vector, as_matrix, as_vector
 from controller_service.errors import InputError
 
 
 class Quadratic(CostKind):
-    """e'Qe + v'Rv + 2 e'Nv + q'x + r'u, where e = x - x_ref and v = u - u_ref. Q and R default to I."""
+    """e'Qe + v'Rv + 2 e'Nv + q'x + r'u, where e = x - x_ref and v = u - u_ref. Q and R default to I.
+
+    With outputs, Q defaults to 0, and Q_y, q_y and y_ref do for y what Q, q and x_ref do for x.
+    """
 
     kind: Literal["quadratic"]
     Q: Matrix | None = None
@@ -21,29 +24,33 @@ class Quadratic(CostKind):
     r: Vector | None = None
     x_ref: Vector | None = None
     u_ref: Vector | None = None
+    Q_y: Matrix | None = None
+    q_y: Vector | None = None
+    y_ref: Vector | None = None
 
-    def expand(self, n: int, m: int, name: str) -> Terms:
-        W = np.zeros((n + m, n + m))
-        W[:n, :n], W[n:, n:] = weights(self.Q, n, f"{name}.Q", "state"), weights(self.R, m, f"{name}.R", "input")
+    def expand(self, sizes: Sizes, name: str) -> Terms:
+        (n, m, p), W = sizes, joint_weights(self, sizes, name)
         if self.N is not None:
-            W[:n, n:] = as_matrix(self.N, n, m, f"{name}.N", "a row for each state and a column for each input")
-            W[n:, :n] = W[:n, n:].T
+            N = as_matrix(self.N, n, m, f"{name}.N", "a row for each state and a column for each input")
+            W[p:-m, -m:], W[-m:, p:-m] = N, N.T
             if not _is_semidefinite(W):
                 raise InputError(f"{name}.N: makes [Q N; N' R] indefinite, so the cost is not convex; shrink N")
-        centre = stacked(self.x_ref, self.u_ref, n, m, f"{name}.x_ref", f"{name}.u_ref")
-        return Terms.quadratic(W, centre, stacked(self.q, self.r, n, m, f"{name}.q", f"{name}.r"))
+        return Terms.quadratic(W, self.stacked("y_ref x_ref u_ref", sizes, name), self.stacked("q_y q r", sizes, name))
 
 
-def stacked(
-    x: list[Any] | None, u: list[Any] | None, n: int, m: int, x_name: str, u_name: str, absent: float = 0.0
-) -> Array:
-    """A vector over the states, followed by one over the inputs."""
-    if x is None and u is None:
-        return np.full(n + m, absent)
-    return np.concatenate([as_vector(x, n, x_name, "state", absent), as_vector(u, m, u_name, "input", absent)])
+def joint_weights(cost: Any, sizes: Sizes, name: str) -> Array:
+    """Q_y, Q and R along a diagonal."""
+    (n, m, p), Q_y = sizes, cost.on_outputs("Q_y", sizes, name)
+    W = np.zeros((p + n + m, p + n + m))
+    if p:
+        W[:p, :p] = weights(Q_y, p, f"{name}.Q_y", "output")
+    if cost.Q is not None or not p:
+        W[p:-m, p:-m] = weights(cost.Q, n, f"{name}.Q", "state of the model, or use Q_y" if p else "state")
+    W[-m:, -m:] = weights(cost.R, m, f"{name}.R", "input")
+    return W
 
 
-def weights(value: list[Any] | None, size: int, name: str, each: str) -> Array:
+def weights(value: list[Any] | None, size: int, name: str, each: str, so: str = "the cost is not convex") -> Array:
     """A symmetric positive semidefinite matrix, given whole, as its diagonal, or as one number."""
     if value is None:
         return np.eye(size)
@@ -56,7 +63,7 @@ def weights(value: list[Any] | None, size: int, name: str, each: str) -> Array:
     matrix = (matrix + matrix.T) / 2
     if not _is_semidefinite(matrix):
         raise InputError(
-            f"{name}: is indefinite (least eigenvalue {np.linalg.eigvalsh(matrix)[0]:.2g}), so the cost is not convex; "
+            f"{name}: is indefinite (least eigenvalue {np.linalg.eigvalsh(matrix)[0]:.2g}), so {so}; "
             "make it positive semidefinite, for instance by raising its diagonal"
         )
     return matrix

@@ -1,11 +1,11 @@
 """Which cost holds for which sample, kept until the learner has caught up."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller_service.compiled.arrays import Array
-from controller_service.control.costs import parse_cost
 from controller_service.control.costs.form import Cost, CostKind
 from controller_service.control.costs.set_point import aim
 
@@ -18,8 +18,8 @@ class Parsed(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, configured: CostKind, steady_response: Array) -> None:
-        self.response = steady_response
+    def __init__(self, configured: CostKind, parse: Callable[[Any], Cost], steady_response: Array) -> None:
+        self._parse, self._response = parse, steady_response
         self._recent: list[Parsed] = []
         self.configured = Parsed(None, self._compile(configured))
         self.changes = [(0, self.configured)]  # from which sample on
@@ -36,10 +36,9 @@ class Schedule:
         return self._recent[0]
 
     def _compile(self, raw: Any) -> Cost:
-        width, m = self.response.shape
         with np.errstate(all="ignore"):
-            cost = parse_cost(raw, width - m, m)
-            aim(cost, self.response)
+            cost = self._parse(raw)
+            aim(cost, self._response)
         return cost
 
     def hold_from(self, sample: int, parsed: Parsed) -> None:

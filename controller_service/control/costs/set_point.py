@@ -10,9 +10,13 @@ from controller_service.compiled.arrays import Array
 from controller_service.control.costs.form import Cost
 from controller_service.errors import InputError
 
+_INPUT_WEIGHT = 1e-10  # inputs only settle ties between steady states that are equally near
+
 
 def aim(cost: Cost, response: Array) -> None:
-    """Fill in the cost's offset and set-point."""
+    """Fill in the cost's offset and set-point. A user's base has no response: it aims where it is told to."""
+    if not response.size:
+        return
     if not len(cost.ridges):
         if not cost.g.any():
             return
@@ -26,6 +30,13 @@ def aim(cost: Cost, response: Array) -> None:
         raise InputError("cost: falls without end along the plant's steady states; add a quadratic term on x or u")
     cost.offset[:], cost.set_point[:] = offset, set_point
     cost.set_point_gradient[:] = cost.values_and_gradients(set_point)[1][0]
+
+
+def nearest_gain(response: Array, W: Array, n: int, m: int) -> tuple[Array, Array]:
+    """The matrix from a reference for the first n signals to the constant that comes nearest; and their weights."""
+    Q, readings, inputs = W[:n, :n] if W[:n, :n].any() else np.eye(n), response[:n], response[-m:]
+    curvature = readings.T @ Q @ readings + _INPUT_WEIGHT * inputs.T @ W[-m:, -m:] @ inputs
+    return quadratic_minimum(curvature, -2 * readings.T @ Q), Q.diagonal().copy()
 
 
 def quadratic_minimum(curvature: Array, slope: Array) -> Array:

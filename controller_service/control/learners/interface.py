@@ -26,6 +26,11 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
 
 
+def signal_weights(numbers: dict[str, Array]) -> Array:
+    """A matrix whose top left corner, P, makes w'Pw the cost of a disturbance. Only a robust plan has one."""
+    return numbers.get("P_w", numbers.get("P", np.zeros((0, 0))))
+
+
 class Learner(State):
     M: Matrix  # a row for each input, and a column for each feature
     revision: int = 0  # rises when M changes
@@ -59,8 +64,11 @@ class LearnerKind(Model):
         raise NotImplementedError
 
 
-def observe(learner: Learner, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
-    """Take in w_{t-1}, and write the points (x, u) where c_t is needed. Returns False to do without the update."""
+def observe(learner: Learner, w: Array, drift: Array, after_gap: int, pace: int, queries: Array) -> bool:
+    """Take in w_{t-1}, and write the points (x, u) where c_t is needed. Returns False to do without the update.
+
+    Under a reference, `drift` is the part of w that comes of that.
+    """
     raise NotImplementedError("kernels only")
 
 

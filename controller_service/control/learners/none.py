@@ -26,7 +26,7 @@ class Idle(Learner):
 
 
 @implements(observe, Idle)
-def _observe(learner: Idle, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
+def _observe(learner: Idle, w: Array, drift: Array, after_gap: int, pace: int, queries: Array) -> bool:
     return False
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import blend, copy, fill, matvec
-from controller_service.compiled.state import State, Vector
+from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.filters.limits import limit
 from controller_service.control.plant import Plant, propagate
 from controller_service.control.supervisor.dynamics import Dynamics, add_errors, is_proven
@@ -23,9 +23,13 @@ _LARGEST_COST = 1e250
 
 
 class Baseline(State):
+    _caches = "windup"
+
+    windup: Matrix  # of a user's base
     # K alone is followed by its difference from the real loop, which needs no w.
     state_difference: Vector
     input_difference: Vector
+    shortfall_difference: Vector
     state: Vector
     u: Vector
     previous_u: Vector
@@ -43,11 +47,13 @@ class Baseline(State):
     recent_unconfirmed: float = 0.0
 
     @classmethod
-    def at_rest(cls, plant: Plant) -> "Baseline":
+    def at_rest(cls, plant: Plant, windup: Array) -> "Baseline":
         size, m = plant.B.shape
         return cls(
             state_difference=np.zeros(size),
             input_difference=np.zeros(m),
+            windup=windup,
+            shortfall_difference=np.zeros(m * (len(windup) > 0)),
             state=np.zeros(size),
             u=np.zeros(m),
             previous_u=np.clip(plant.u_op, plant.u_min, plant.u_max),
@@ -64,15 +70,25 @@ def anchor(baseline: Baseline) -> None:
     """K alone goes on from where the plant really is."""
     fill(baseline.state_difference, 0.0)
     fill(baseline.input_difference, 0.0)
+    fill(baseline.shortfall_difference, 0.0)
 
 
 @kernel
 def simulate(
-    baseline: Baseline, plant: Plant, state: Array, u: Array, offset: Array, dynamics: Dynamics, points: Array
+    baseline: Baseline,
+    plant: Plant,
+    state: Array,
+    u: Array,
+    shortfall: Array,
+    offset: Array,
+    dynamics: Dynamics,
+    points: Array,
 ) -> None:
     """Write the real (x, u) and K alone's into the first two `points`."""
-    n, alone, alone_u = plant.n, baseline.state, baseline.u
+    n, alone, alone_u = plant.costed, baseline.state, baseline.u
     propagate(alone, plant.A, baseline.state_difference, plant.B, baseline.input_difference)
+    if len(baseline.windup):
+        matvec(alone[plant.own :], 1.0, baseline.windup, baseline.shortfall_difference, 1.0)
     add_errors(dynamics, alone, baseline.state_difference)
     copy(baseline.state_difference, alone)
     for i in range(len(alone)):
@@ -88,6 +104,8 @@ def simulate(
     copy(points[0], state[:n])
     copy(points[1, :n], alone[:n])
     baseline.may_diverge = is_proven(dynamics)
+    for i in range(len(baseline.shortfall_difference)):
+        baseline.shortfall_difference[i] = alone_u[i] - points[1, n + i] - shortfall[i]
     for i in range(len(u)):
         baseline.may_diverge |= alone_u[i] != points[1, n + i]
         points[0, n + i], points[1, n + i] = u[i], alone_u[i] - plant.u_op[i]

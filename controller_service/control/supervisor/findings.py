@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from controller_service.control.plant import PlantConfig
+from controller_service.control.plant_config import PlantConfig
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor
 
 _REMEMBERED = 1000  # steps for which a finding stays among the warnings
 _WORDS = {
-    "jump": "state {state} jumped far beyond anything seen, as when a sensor glitches or the plant is moved by hand",
-    "stuck": "the reading of state {state} stopped changing, as when a sensor sticks or the plant is held",
+    "jump": "{reading} jumped far beyond anything seen, as when a sensor glitches or the plant is moved by hand",
+    "stuck": "the reading of {reading} stopped changing, as when a sensor sticks or the plant is held",
     "no_effect": "input {input} lost its effect, as when the plant is held or a drive is off",
     "saturated": "K asked input {input} for more than its limits allow",
 }
@@ -22,7 +22,8 @@ def in_words(supervisor: Supervisor, plant: PlantConfig) -> str:
         place = supervisor.latest_place
         return repr(names[place]) if names and place < len(names) else str(place + 1)
 
-    return _WORDS[CAUSES[supervisor.latest_cause]].format(state=name(plant.state_names), input=name(plant.input_names))
+    reading = f"{'output' if plant.n_outputs else 'state'} {name(plant.reading_names())}"
+    return _WORDS[CAUSES[supervisor.latest_cause]].format(reading=reading, input=name(plant.input_names))
 
 
 def warnings(supervisor: Supervisor, plant: PlantConfig) -> list[str]:

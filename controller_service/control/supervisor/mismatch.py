@@ -69,7 +69,9 @@ class Mismatch(State):
 
     @classmethod
     def fresh(cls, plant: Plant) -> "Mismatch":
-        B, (size, m) = plant.entry(), plant.B.shape
+        """It is empty unless the plant is plain."""
+        size, m = plant.B.shape if plant.is_plain else (0, 0)
+        B = plant.entry()[:, :m]
         latest = np.zeros((m, _COLUMNS))
         latest[:, _ONE] = 1.0
         return cls(

@@ -7,7 +7,7 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.state import State, Vector
-from controller_service.control.estimators.full_state import Estimator
+from controller_service.control.estimators.residual import Estimator
 
 _WILD = 8.0  # times a channel's recent peak: twice what the spike filter clips, so that heavy tails raise no alarm
 _STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
@@ -60,7 +60,8 @@ def is_stuck(readings: Readings, estimator: Estimator, x: Array) -> bool:
             readings.last[i], readings.move[i], repeats[i] = x[i], move, 0.0
             moved += readings.weights[i] * move**2
         missed += readings.weights[i] * (estimator.w[i] - estimator.signal[i]) ** 2
-    _count_stillness(readings, math.sqrt(moved), math.sqrt(missed))
+    if not len(estimator.plant.L):  # an output is as still at each turning point, and its filter soon agrees with it
+        _count_stillness(readings, math.sqrt(moved), math.sqrt(missed))
     return found
 
 

@@ -18,8 +18,9 @@ from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec
 from controller_service.compiled.state import Integers, State, Vector
-from controller_service.control.estimators.full_state import Estimator, distrust
+from controller_service.control.estimators.residual import Estimator, distrust
 from controller_service.control.filters.envelope import Envelope, allow, expect, is_one_way, measure, room, take_in
+from controller_service.control.learners.interface import signal_weights
 from controller_service.control.plant import Plant
 from controller_service.control.samples import CLEAR, ROLL_BACK, SUSPECT, TRIAL, UNPROVEN
 from controller_service.control.supervisor import trial as trials
@@ -73,7 +74,7 @@ class Supervisor(State):
 
     @classmethod
     def over(cls, plant: Plant, numbers: dict[str, Array], may_probe: bool) -> "Supervisor":
-        n, m, P = plant.n, len(plant.K), numbers.get("P", np.zeros((0, 0)))
+        n, m, P = plant.n, len(plant.K), signal_weights(numbers)
         curvature = numbers.get("curvature", np.zeros((m, m))).copy()
         lengths = dict.fromkeys(["base_level", "held", "steady", "square"], m)
         lengths |= dict.fromkeys(["wild_peak", "clear_peak", "clear_signal"], n)
@@ -82,7 +83,7 @@ class Supervisor(State):
             may_probe=int(may_probe),
             readings=Readings.unseen(P, n),
             envelope=Envelope(curvature=curvature, drift=np.zeros(m)),
-            trial=Trial(probe=Probe.of(plant, P)),
+            trial=Trial(probe=Probe.of(plant, P, numbers)),
             events=np.zeros(len(CAUSES), np.int64),
             **{name: np.zeros(length) for name, length in lengths.items()},  # type: ignore[arg-type]
         )
@@ -106,11 +107,10 @@ def screen(supervisor: Supervisor, estimator: Estimator, x: Array) -> None:
     supervisor.stuck = supervisor.stuck + 1 if is_stuck(supervisor.readings, estimator, x) else 0
     if supervisor.stuck:
         distrust(estimator, 2)  # the reading will jump when it moves again
+    if trial.kind or estimator.unknown:
+        listen(trial.probe, estimator.w, estimator.arrived, estimator.unknown == 0)
     if estimator.unknown:
-        trial.probe.heard = 0
         return
-    if trial.kind:
-        listen(trial.probe, estimator.w, estimator.arrived)
     if is_wild(supervisor.readings, estimator, supervisor.wild >= _PERSISTENT):
         for i in range(len(estimator.w)):
             supervisor.wild_peak[i] = max(0.5 * supervisor.wild_peak[i] * (supervisor.wild > 0), abs(estimator.w[i]))
@@ -250,8 +250,9 @@ def _take_as_usual(supervisor: Supervisor, action: Array) -> None:
 @kernel
 def _add_probe(supervisor: Supervisor, base: Array, action: Array, size: float, can_tell: bool) -> None:
     plant, trial, ceiling = supervisor.plant, supervisor.trial, 0.0
-    i, is_due = trial.probe.input, trial.age < _CONTINUOUS or trial.age % _BURST_EVERY < _BURST
-    if trial.age >= _CONTINUOUS and trial.age % _BURST_EVERY == 0:
+    i, (age, phase) = trial.probe.input, divmod(trial.age, trial.probe.hold)
+    is_due = age < _CONTINUOUS or age % _BURST_EVERY < _BURST
+    if age >= _CONTINUOUS and age % _BURST_EVERY == 0 and not phase:
         begin(trial.probe, i)
     if is_due and can_tell and supervisor.may_probe > supervisor.frozen:
         usual = supervisor.envelope.mean / math.sqrt(supervisor.envelope.curvature[i, i])

@@ -56,7 +56,7 @@ def open_trial(trial: Trial, kind: int, input: int, size: float, is_one_way: boo
 def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: bool) -> int:
     """Move on a step, given the size that the action wants. Returns what has just been decided."""
     trial.age += 1
-    age = trial.age - trial.probe.delay
+    age = trial.age - trial.probe.delay * trial.probe.hold
     found = verdict(trial.probe, _LATER_CAUTION if age > _NAMING else _CAUTION)
     if not can_tell or found == DEAD:
         trial.withdrawn, trial.waited = 1, 0
@@ -71,7 +71,8 @@ def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: b
         return ACCEPTED
     trial.withdrawn |= age >= _PATIENCE
     trial.waited += trial.withdrawn
-    if trial.waited >= _PAUSE << min(trial.strikes + trial.failed, _MOST_DOUBLINGS) and not is_still:
+    pause = _PAUSE * (1 if trial.by_pause else trial.probe.hold)
+    if trial.waited >= pause << min(trial.strikes + trial.failed, _MOST_DOUBLINGS) and not is_still:
         trial.strikes = trial.strikes + 1 if size < _SUBSIDED * trial.size else 0
         trial.since = 0
         return RESUMED

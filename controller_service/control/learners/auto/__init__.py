@@ -52,6 +52,8 @@ from controller_service.control.plant import Plant
 from controller_service.control.stability import cost_to_go, spectral_radius
 
 _LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)  # the lags follow a few tones, and the slow averages a drifting load
+_MOST_LAGS, _LAGGED = 32, 64  # few readings need more lags, which also stand for the states that are not measured
+_ECHO_STEPS = 64
 _MOST_FEATURES = 768  # larger plants get fewer lags, as a fit takes the cube of this
 _PROBATION = 64  # blocks for which a loaded policy stands, before the gate judges it
 
@@ -60,13 +62,17 @@ class AutoConfig(LearnerKind):
     kind: Literal["auto"]
 
     def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
-        n, (size, m) = plant.n, plant.B.shape
-        groups = min(max(_MOST_FEATURES // n, 2), _LAGS + len(_POLES))
+        n, (size, m), given, plant = plant.n, plant.B.shape, plant, plant.shaped()
+        lags = _LAGS if plant.is_plain else min(max(_LAGGED // n, _LAGS), _MOST_LAGS)
+        groups = min(max(_MOST_FEATURES // n, 2), lags + len(_POLES))
         poles = np.array(_POLES[-max(groups // 3, 1) :])
         d = feature_count(n, groups - len(poles), poles)
         signals = plant.signals()
-        P = cost_to_go(plant.A_K, signals.T @ W @ signals)
-        curvature = W[n:, n:] + plant.B.T @ P @ plant.B
+        on_state, on_input = signals.T @ W @ signals, W[-m:, -m:]
+        if len(plant.shaping):
+            on_state, on_input = on_state + plant.shaping.T @ plant.penalty @ plant.shaping, on_input + plant.penalty
+        P = cost_to_go(plant.A_K, on_state)
+        curvature = on_input + plant.B.T @ P @ plant.B
         curvature += np.diag(1e-12 * abs(curvature.diagonal()) + (curvature.diagonal() <= 0))
         scale = np.sqrt(curvature.diagonal())
         values, vectors = np.linalg.eigh(curvature / scale / scale[:, None])
@@ -76,13 +82,16 @@ class AutoConfig(LearnerKind):
         margin, pushes = np.array(1 - spectral_radius(plant.A_K)), plant.entry() @ whitener
         gains = ((P @ reach) * P).sum(axis=1)[:n] / margin + P.diagonal()[:n]
         numbers = {"W": W, "P": P, "curvature": curvature, "whitener": whitener, "gains": gains, "margin": margin}
+        numbers["echo"] = pushes @ pushes.T / m
+        if not plant.is_plain:
+            numbers |= _through_filter(given, numbers, reach)
         return Plan(
             lags=groups - len(poles),
             poles=poles,
             queries=1 if W_is_exact else 2,
             robust=True,
             words=3 * d * (d + m) + (2 * size * m + 10 * m + BLOCK) * (d + EXPERTS * m) + 3 * size * (size + BLOCK * m),
-            numbers=numbers | {"echo": pushes @ pushes.T / m},
+            numbers=numbers,
         )
 
     def build(self, plant: Plant, plan: Plan) -> Learner:
@@ -93,9 +102,24 @@ class AutoConfig(LearnerKind):
             features=features,
             clear_slow=features.slow.copy(),
             hindsight=Hindsight.at_rest(plant, plan.numbers, d + EXPERTS * m),
-            experts=Experts.untaught(plant.n, m, plan),
+            experts=Experts.untaught(plant, plan),
             gate=Gate.shut(m, float(plan.numbers["margin"])),
         )
+
+
+def _through_filter(plant: Plant, numbers: dict[str, Array], reach: Array) -> dict[str, Array]:
+    """The numbers that are about w, where that moves more than the reading, and the base may be far from the best."""
+    E, P, pushes = plant.correction(), numbers["P"], plant.echoes(_ECHO_STEPS) @ numbers["whitener"]
+    amiss = plant.shaping.T @ numbers["curvature"] @ plant.shaping if len(plant.shaping) else 0 * P
+    amiss, margin = cost_to_go(plant.A_K, amiss), min(float(numbers["margin"]), 1 - spectral_radius(plant.A_K))
+    P_w = E.T @ (P + amiss) @ E
+    gains = (E.T @ (P @ reach @ P + amiss) @ E).diagonal() / margin + P_w.diagonal()
+
+    return {
+        "P_w": P_w,
+        "gains": gains,
+        "echo": np.einsum("kia,kja->ij", pushes, pushes) / len(plant.K),
+    }
 
 
 class Auto(Learner):
@@ -118,14 +142,14 @@ class Auto(Learner):
 
 
 @implements(observe, Auto)
-def _observe(learner: Auto, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
+def _observe(learner: Auto, w: Array, drift: Array, after_gap: int, pace: int, queries: Array) -> bool:
     features, hindsight = learner.features, learner.hindsight
     shift(features)
     record(features, w)
     learner.refilling = features.lags if after_gap else max(learner.refilling - 1, 0)
     if pace == FROZEN:
         return False
-    step_on(hindsight, w)
+    step_on(hindsight, w, drift)
     # A fit that fell due while the learner was behind is made as soon as it has caught up, even within a block.
     has_news = learner.probation >= 0 and hindsight.filled == BLOCK and _consolidate(learner)
     has_news |= learner.probation >= 0 and pace == IN_TIME and refit(learner.experts)

@@ -18,6 +18,7 @@ from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.features import feature_count
 from controller_service.control.learners.auto.hindsight import BLOCK
 from controller_service.control.learners.interface import Plan
+from controller_service.control.plant import Plant
 
 AGILE, STEADY, CAUTIOUS, LOADED = range(4)
 EXPERTS = 4
@@ -25,6 +26,7 @@ _SHORT_MEMORY, _LONG_MEMORY = 1000, 30000  # steps: one follows a change of regi
 _SHRINKAGE, _RIDGE = (0.01, 0.01, 0.3), (1e-5, 1e-5, 1e-4)  # by expert: against few samples, and collinear features
 _SLOW_SHRINKAGE, _SLOW_POWER, _CONSTANT_SHRINKAGE = 8, 1.5, 100.0  # a slow feature has few independent samples
 _LEAST_POWER, _POWER_RIDGE = 1e-3, 1e-4  # keep shrinkage finite on a white state, and on one that copies another
+_LEAST_FILTERED_POWER = 0.05  # even a white innovation is worth reading, where the base is not the best controller
 _TOO_LOUD, _RECENT_KEEP, _RECENT_RATE = 10.0, 0.9, 0.1  # a past this much louder than the last ten blocks is dropped
 _HASTY_KEEP, _HASTIEST_KEEP, _HASTE = 0.95, 0.5, 0.01  # a block: the louder that past was, the faster
 _LEAST_ECHO, _ECHO_SAMPLES = 1e-3, 10.0  # the share of an action supposed to come back, which falls as samples gather
@@ -58,9 +60,10 @@ class Sums(State):
 
 
 class Experts(State):
-    _caches = "system solution predictive"
+    _caches = "least_power system solution predictive"
 
     n: int
+    least_power: float
     policies: Matrix  # one above the other
     backup: Matrix
     short: Sums
@@ -81,11 +84,13 @@ class Experts(State):
     predictive: Vector
 
     @classmethod
-    def untaught(cls, n: int, m: int, plan: Plan) -> "Experts":
+    def untaught(cls, plant: Plant, plan: Plan) -> "Experts":
+        n, m = plant.n, len(plant.K)
         d, whitener = feature_count(n, plan.lags, plan.poles), plan.numbers["whitener"]
         spans = (1 + plan.poles) / (1 - plan.poles)
         return cls(
             n=n,
+            least_power=_LEAST_POWER if plant.is_plain else _LEAST_FILTERED_POWER,
             policies=np.zeros((EXPERTS * m, d)),
             backup=np.zeros((EXPERTS * m, d)),
             short=Sums.empty(d, m, _SHORT_MEMORY),
@@ -170,7 +175,7 @@ def _fit(experts: Experts, sums: Sums, expert: int) -> None:
         load = experts.shrinkage[expert] * d / samples * experts.distance[group]
         for i in range(n):
             blend(system[group * n + i, group * n + i : (group + 1) * n], 1.0, experts.echo[i, i:], echo)
-            system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + _LEAST_POWER)
+            system[group * n + i, group * n + i] += load * C[i, i] / (experts.predictive[i] + experts.least_power)
     system[d - 1, d - 1] *= 1.0 + experts.shrinkage[expert] * _CONSTANT_SHRINKAGE * d / samples
     if solve_positive(system, experts.solution):
         policy = experts.policies[expert * m : (expert + 1) * m]

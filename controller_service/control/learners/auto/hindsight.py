@@ -6,6 +6,9 @@ method aims ν_t at (2sΛ)⁻¹(2sΛν_t - ψ_t). `moments` is the sum of the br
 
 Within a block, ψ comes from the costate run backwards from the estimate 2sPy. The next block's costate corrects that
 estimate, and the trace Σ A_K^k B ⊗ φ carries the correction to all earlier steps, so slow poles are seen in full.
+
+Under a user's base, A_K has the shaping gain G too. That gain acts only on the response to ν, so what it would take of
+the base's own state ξ is given back: Gξ is added to ν.
 """
 
 import math
@@ -20,12 +23,14 @@ from controller_service.compiled.linalg import (
     copy,
     dot,
     fill,
+    flush,
     matmul,
     matvec,
     quadratic_form,
     vecmat,
 )
 from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.learners.interface import signal_weights
 from controller_service.control.plant import Plant, propagate
 
 BLOCK = 16  # steps: enough for matrix products to pay, and few enough to follow a change
@@ -35,17 +40,20 @@ _LEAST_CHORD, _LARGEST_FALL, _SECANT_KEEP = 0.25, 0.1, 0.5  # s is the step's di
 
 
 class Hindsight(State):
-    _caches = "plant moments flat_moments trace_rows strip targets costate scratch"
+    _caches = "plant base_A P_w moments flat_moments trace_rows strip targets costate scratch"
 
     plant: Plant
+    base_A: Matrix
     W: Matrix
     P: Matrix
+    P_w: Matrix
     curvature: Matrix  # Λ
     whitener: Matrix
     A_K_block: Matrix
     impulse: Matrix
     y: Vector
     action: Vector
+    alone: Vector  # ξ
     # The block so far.
     filled: int = 0
     rows: Matrix  # features, then each expert's proposal
@@ -76,10 +84,13 @@ class Hindsight(State):
 
     @classmethod
     def at_rest(cls, plant: Plant, numbers: dict[str, Array], width: int) -> "Hindsight":
-        size, m = plant.B.shape
+        (size, m), base_A, plant = plant.B.shape, plant.A_K, plant.shaped()
         trace, moments = aligned_zeros(size, m * width), np.zeros((m, width))
         return cls(
             plant=plant,
+            base_A=base_A,
+            P_w=signal_weights(numbers).copy(),
+            alone=np.zeros(plant.shaping.shape[1]),
             A_K_block=np.linalg.matrix_power(plant.A_K, BLOCK),
             impulse=plant.impulse_response(BLOCK)[:, ::-1].transpose(0, 2, 1).reshape(size * m, BLOCK).copy(),
             rows=np.zeros((BLOCK, width)),
@@ -89,7 +100,7 @@ class Hindsight(State):
             strip=aligned_zeros(size, _STRIP),
             moments=moments,
             flat_moments=moments.reshape(-1),
-            scratch=np.zeros(size + m),
+            scratch=np.zeros(size + 2 * m),
             **{name: numbers[name].copy() for name in ("W", "P", "curvature", "whitener")},  # type: ignore[arg-type]
             **{name: np.zeros(size) for name in ("y", "estimate", "perturbed", "costate")},  # type: ignore[arg-type]
             **{name: np.zeros(m) for name in ("action", "perturbation")},  # type: ignore[arg-type]
@@ -98,19 +109,34 @@ class Hindsight(State):
 
 
 @kernel
-def step_on(hindsight: Hindsight, w: Array) -> None:
+def step_on(hindsight: Hindsight, w: Array, drift: Array) -> None:
     plant, following = hindsight.plant, hindsight.costate
     propagate(following, plant.A_K, hindsight.y, plant.B, hindsight.action)
-    copy(hindsight.y, following)
-    blend(hindsight.y, 1.0, w, 1.0)
-    hindsight.energy += quadratic_form(hindsight.P, w)
+    _disturb(plant, hindsight.y, following, w, drift)
+    if len(hindsight.alone):
+        matvec(following, 0.0, hindsight.base_A, hindsight.alone, 1.0)
+        flush(following)
+        _disturb(plant, hindsight.alone, following, w, drift)
+    hindsight.energy += quadratic_form(hindsight.P_w, w)
+
+
+@kernel
+def _disturb(plant: Plant, state: Array, predicted: Array, w: Array, drift: Array) -> None:
+    copy(state, predicted)
+    blend(state, 1.0, w, 1.0)
+    if len(plant.L):
+        matvec(state[plant.n : plant.queue], 1.0, plant.L, w, 1.0)
+    if len(drift) and len(plant.drift_gain):
+        matvec(state, 1.0, plant.drift_gain, drift, 1.0)
 
 
 @kernel
 def place_queries(hindsight: Hindsight, proposal: Array, queries: Array) -> None:
     """The surrogate's (x, u); and, unless the cost is the quadratic model itself, a point beside it."""
-    plant, n = hindsight.plant, hindsight.plant.n
+    plant, n = hindsight.plant, hindsight.plant.costed
     copy(hindsight.action, hindsight.actions[hindsight.filled])
+    if len(hindsight.alone):
+        matvec(hindsight.action, 1.0, plant.shaping, hindsight.alone, 1.0)
     _signals(plant, hindsight.y, hindsight.action, queries[0])
     if len(queries) == 1:
         return
@@ -131,16 +157,16 @@ def place_queries(hindsight: Hindsight, proposal: Array, queries: Array) -> None
 
 @kernel
 def _signals(plant: Plant, state: Array, action: Array, point: Array) -> None:
-    copy(point[: plant.n], state)
-    copy(point[plant.n :], action)
-    matvec(point[plant.n :], 1.0, plant.K, state, -1.0)
+    copy(point[: plant.costed], state)
+    copy(point[plant.costed :], action)
+    matvec(point[plant.costed :], 1.0, plant.K, state, -1.0)
 
 
 @kernel
 def note_gradients(
     hindsight: Hindsight, queries: Array, gradients: Array, set_point: Array, slope: Array, known: bool
 ) -> None:
-    plant, row, n = hindsight.plant, hindsight.filled, hindsight.plant.n
+    plant, row, n = hindsight.plant, hindsight.filled, hindsight.plant.costed
     gradient, step = gradients[0], hindsight.scratch[: queries.shape[1]]
     if not known:  # the model stands in for earlier steps' sake, and nothing is learned about this one
         matvec(gradient, 0.0, hindsight.W, queries[0], 2.0 * hindsight.cost_scale)
@@ -160,6 +186,13 @@ def note_gradients(
     copy(hindsight.input_gradients[row], gradient[n:])
     copy(hindsight.state_gradients[row], gradient[:n])
     vecmat(hindsight.state_gradients[row], 1.0, gradient[n:], plant.K, -1.0)
+    if len(plant.shaping):  # the penalty on what is added to the base's input
+        added, slope_v = hindsight.scratch[: len(plant.K)], hindsight.scratch[len(plant.K) : 2 * len(plant.K)]
+        copy(added, hindsight.action)
+        matvec(added, 1.0, plant.shaping, hindsight.y, -1.0)
+        matvec(slope_v, 0.0, plant.penalty, added, 2.0 * hindsight.cost_scale)
+        blend(hindsight.input_gradients[row], 1.0, slope_v, 1.0)
+        vecmat(hindsight.state_gradients[row], 1.0, slope_v, plant.shaping, -1.0)
     hindsight.filled += 1
 
 
@@ -227,6 +260,7 @@ def forget(hindsight: Hindsight, keep: float) -> None:
     if not keep:
         for vector in (hindsight.y, hindsight.action, hindsight.estimate, hindsight.perturbed, hindsight.perturbation):
             fill(vector, 0.0)
+        fill(hindsight.alone, 0.0)
         hindsight.filled, hindsight.cost_scale = 0, 1.0
         hindsight.energy = hindsight.level = 0.0
         hindsight.secant = hindsight.model_secant = hindsight.chord = hindsight.model_chord = 0.0

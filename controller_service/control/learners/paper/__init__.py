@@ -110,7 +110,7 @@ class GradientDescent(Learner):
 
 
 @implements(observe, GradientDescent)
-def _observe(learner: GradientDescent, w: Array, after_gap: int, pace: int, queries: Array) -> bool:
+def _observe(learner: GradientDescent, w: Array, drift: Array, after_gap: int, pace: int, queries: Array) -> bool:
     take_in(learner.surrogate, w)
     learner.steps += 1
     if pace == IN_TIME:

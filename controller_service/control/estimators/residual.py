@@ -1,4 +1,7 @@
-"""For a plant that measures its whole state, the signal is the disturbance: w_{t-1} = x_t - A x_{t-1} - B u_{t-1}."""
+"""The signal is the residual w: the reading, less the model's prediction of it.
+
+For a plant that measures its whole state, that is the disturbance: w_{t-1} = x_t - A x_{t-1} - B u_{t-1}.
+"""
 
 import math
 
@@ -8,8 +11,9 @@ from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import NEGLIGIBLE, blend, copy, fill, flush, matvec
 from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.estimators.outputs import LONGEST_COAST, Filter, coast, update
 from controller_service.control.filters.spikes import SpikeFilter, despike
-from controller_service.control.plant import Plant, propagate
+from controller_service.control.plant import Parts, Plant, propagate
 from controller_service.control.validation import LARGEST
 
 _ROUNDING = 2e-15  # a residual this small, against the sums that made it, is no disturbance
@@ -18,10 +22,11 @@ _LONGEST_BRIDGE = 8  # lost readings in a row that are filled in and learned fro
 
 
 class Estimator(State):
-    _caches = "plant predicts magnitudes sizes"
+    _caches = "plant filter predicts magnitudes sizes"
 
     # Parameters
     plant: Plant
+    filter: Filter
     robust: int
     predicts: int  # whether NaN is a lost measurement
     # Running state, in deviations from the operating point
@@ -44,12 +49,13 @@ class Estimator(State):
     sizes: Vector
 
     @classmethod
-    def at_rest(cls, plant: Plant, robust: bool, predicts: bool) -> "Estimator":
+    def at_rest(cls, plant: Plant, parts: Parts, robust: bool, predicts: bool) -> "Estimator":
         n, (size, m) = plant.n, plant.B.shape
         lengths = dict.fromkeys(["w", "signal", "rounding", "trend", "missing"], n)
         lengths |= {"state": size, "predicted": size, "arrived": m, "sizes": size + m}
         return cls(
             plant=plant,
+            filter=Filter.of(plant, parts),
             robust=int(robust),
             predicts=int(predicts),
             spikes=SpikeFilter.of(n),
@@ -62,8 +68,12 @@ class Estimator(State):
 def estimate(estimator: Estimator, x: Array, applied: Array, lost: int, is_first: bool) -> bool:
     """Find the state and w from the measurement x, after `lost` missing steps. Returns whether x was within range."""
     plant, state, w = estimator.plant, estimator.state, estimator.w
-    n, m = plant.n, len(applied)
-    delay = (len(state) - n) // m
+    n, m, delay, is_start = plant.n, len(applied), plant.delay, is_first or estimator.restarting > 0
+    if not plant.is_plain:
+        if is_start:
+            fill(estimator.predicted, 0.0)
+        elif lost:
+            coast(estimator.filter, estimator.predicted, applied, lost)
     copy(state, estimator.predicted)
     in_range = True
     for i in range(n):
@@ -71,16 +81,20 @@ def estimate(estimator: Estimator, x: Array, applied: Array, lost: int, is_first
         state[i] = 0.0 if abs(deviation) < NEGLIGIBLE else min(max(deviation, -LARGEST), LARGEST)
         w[i] = state[i] - estimator.predicted[i]
         in_range &= abs(deviation) <= LARGEST and abs(w[i]) <= LARGEST
+    if not plant.is_plain:
+        update(estimator.filter, state, w, is_start or lost > LONGEST_COAST, in_range)
     if estimator.predicts:
         _bridge(estimator, x)
-    estimator.is_break = lost > 0 or estimator.restarting > 0 or not in_range
+    estimator.is_break = lost > 0 or is_start or not in_range
     if lost or estimator.restarting:
         estimator.unknown = max(estimator.unknown, 1 + delay)
         for j in range(delay * m):  # across a gap the plant is taken to have held its input
-            state[n + j] = 0.0 if estimator.restarting else applied[j % m] - plant.u_op[j % m]
+            state[plant.queue + j] = 0.0 if estimator.restarting else applied[j % m] - plant.u_op[j % m]
         estimator.restarting = 0
     if not in_range:
         estimator.unknown = 2 + delay
+    if is_start or lost > LONGEST_COAST or not in_range:
+        estimator.unknown += estimator.filter.settling * (estimator.unknown <= 2 + delay)
     estimator.after_gap = estimator.unknown > 0 and not is_first
     return in_range
 
@@ -136,7 +150,7 @@ def predict(estimator: Estimator, u: Array) -> None:
         sizes[j] = abs(estimator.state[j])
     for j in range(len(u)):
         sizes[size + j] = abs(u[j]) + abs(plant.u_op[j])
-        estimator.arrived[j] = estimator.state[plant.n + j] if size > plant.n else u[j]
+        estimator.arrived[j] = estimator.state[plant.n + j] if plant.delay and plant.is_plain else u[j]
     for i in range(plant.n):
         estimator.rounding[i] = abs(plant.x_op[i])
     matvec(estimator.rounding, _ROUNDING, estimator.magnitudes, sizes, _ROUNDING)

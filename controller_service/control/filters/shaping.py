@@ -1,0 +1,47 @@
+"""Under a user's base, the policy's output ν passes through a filter on its way to the input.
+
+The base amplifies what is added to its input at some frequencies, and cancels it at others. The filter undoes that.
+With δ the response of the model's closed loop to the action so far, and G that loop's LQR gain, v = ν - Gδ is added.
+Each ν_t then has a cost of its own, as it does under LQR, and that is what the learner's regression needs.
+"""
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.compiled.jit import kernel
+from controller_service.compiled.linalg import copy, dot, fill, matvec
+from controller_service.compiled.state import State, Vector
+from controller_service.control.plant import Plant, propagate
+
+
+class Shaper(State):
+    _caches = "plant"
+
+    plant: Plant
+    response: Vector  # δ
+    following: Vector
+
+    @classmethod
+    def at_rest(cls, plant: Plant) -> "Shaper":
+        response, following = np.zeros((2, plant.shaping.shape[1]))
+        return cls(plant=plant, response=response, following=following)
+
+
+@kernel
+def shape(shaper: Shaper, action: Array, added: Array, is_off: int) -> None:
+    """Move on a step. Once ν is withdrawn, v goes on for a while to undo δ at the least cost, unless it `is_off`."""
+    copy(added, action)
+    if len(shaper.response) and is_off:
+        fill(shaper.response, 0.0)
+    elif len(shaper.response):
+        copy(shaper.response, shaper.following)
+        matvec(added, 1.0, shaper.plant.shaping, shaper.response, -1.0)
+
+
+@kernel
+def note_action(shaper: Shaper, action: Array) -> None:
+    """As far as it reached the plant."""
+    if len(shaper.response):
+        propagate(shaper.following, shaper.plant.A_K, shaper.response, shaper.plant.B, action)
+        if not dot(shaper.following, shaper.following) < 1e250:
+            fill(shaper.following, 0.0)

@@ -1,0 +1,116 @@
+"""Join a plant with outputs, or with the user's own base, into the one system that `plant.py` describes."""
+
+import numpy as np
+
+from controller_service.compiled.arrays import Array
+from controller_service.control import kalman
+from controller_service.control.base import windup_gains
+from controller_service.control.config import LoopConfig
+from controller_service.control.costs.set_point import nearest_gain
+from controller_service.control.plant import Parts, Plant, delayed
+from controller_service.control.stability import cost_to_go, is_stable, lqr, refuse_unreachable, spectral_radius
+from controller_service.control.systems import System
+from controller_service.errors import InputError
+
+PENALTY = 1e-3  # on the learned action, as a share of what a white one costs: an integrator would hide a slow one
+
+
+def with_readings(config: LoopConfig, A: Array, B: Array) -> tuple[Array, Array]:
+    """A and B for the reading, followed by the model's state if that is not the same."""
+    if not config.plant.n_outputs:
+        return A, B
+    C, D = config.plant.sensors()
+    return np.pad(np.vstack([C @ A, A]), ((0, 0), (len(C), 0))), np.vstack([C @ B + D, B])
+
+
+def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array) -> Parts:
+    """K is the gain on the model's state, and W the quadratic model of the cost."""
+    n, m = B.shape
+    p, n_y = config.plant.n_outputs, config.plant.n_outputs or n
+    whole = delayed(*with_readings(config, A, B), np.pad(K, ((0, 0), (p, 0))), config.plant.input_delay)
+    parts = dict(zip("ABK", whole, strict=True)) | {"costed": np.array(float(len(W) - m))}
+    if config.base is not None:
+        parts |= _close_base(config, A, B, parts, config.base.system(n_y, m, config.plant.dt))
+    plant = Plant.of(config.plant, A, B, K, parts)
+    signals = plant.signals()
+    P = cost_to_go(plant.A_K, signals.T @ W @ signals)
+    curvature = W[-m:, -m:] + plant.B.T @ P @ plant.B
+    if p:
+        parts |= _filter(config, A, plant, P, curvature)
+    if config.base is not None and config.learner.kind != "none":
+        parts |= _shaping(plant, W, PENALTY * curvature)
+    return parts | _following(Plant.of(config.plant, A, B, K, parts), W, parts)
+
+
+def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: System) -> Parts:
+    size, own = len(parts["A"]), len(base.A)
+    reads = np.eye(base.D.shape[1], size)
+    whole_A = np.block([[parts["A"], np.zeros((size, own))], [-base.B @ reads, base.A]])
+    whole_B, K = np.pad(parts["B"], ((0, own), (0, 0))), np.hstack([base.D @ reads, -base.C])
+    if not is_stable(whole_A - whole_B @ K):
+        refuse_unreachable(A, B)
+        kalman.refuse_undetectable(A, config.plant.sensors()[0])
+        radius = f"the closed loop has spectral radius {spectral_radius(whole_A - whole_B @ K):.6g}"
+        if config.base is not None and config.base.kind == "external":
+            mend = "give the model from the reply to the readings, with the rig's own controller closed round it"
+        elif is_stable(whole_A + whole_B @ K):
+            mend = "it runs on the error e = reference - y, so change its sign"
+        else:
+            mend = "check its gains, `time` and plant.dt, or leave it out to get one designed"
+        raise InputError(f"base: does not stabilise the model ({radius}); {mend}")
+    following = {"reference_entry": np.pad(base.B, ((size, 0), (0, 0))), "reference_gain": base.D}
+    return {"A": whole_A, "B": whole_B, "K": K} | following | windup_gains(base)
+
+
+def _filter(config: LoopConfig, A: Array, plant: Plant, P: Array, curvature: Array) -> Parts:
+    C, p, states = config.plant.sensors()[0], plant.n, slice(plant.n, plant.queue)
+    kalman.refuse_undetectable(A, C)
+    W, V = config.noise.matrices(len(A), p) if config.noise else (None, None)
+    enters = np.pad(np.vstack([C, np.eye(len(A))]), ((0, len(plant.A) - plant.queue), (0, 0)))
+    entry = plant.entry()[states] / np.sqrt(np.where(curvature.diagonal() > 0, curvature.diagonal(), np.inf))
+    tries = 1 if config.base is not None or len(A) > kalman.MANY_STATES else None
+    spills = [spill**2 * np.mean(entry**2) * np.eye(len(A)) for spill in kalman.SPILLS[:tries]]
+    guesses = []
+    for each in [entry @ entry.T + spill for spill in spills] if W is None else [W]:
+        spread = cost_to_go(plant.A_K.T, enters @ each @ enters.T)[states, states]
+        guesses += [kalman.guess(C, each, V, spread, share) for share in kalman.SHARES[:tries]]
+    if W is None or V is None:
+        K = plant.K[:, states]
+        L = kalman.safest_gain(A, C, guesses, enters.T @ P @ enters, K.T @ curvature @ K)
+    elif (L := kalman.kalman_gain(A, C, W, V)) is None:
+        L = kalman.kalman_gain(A, C, guesses[0].W, V)
+    if L is None:
+        raise InputError("plant.C: no stable filter was found; rescale the states, or give noise.W and noise.V")
+    _, sensors, spread = kalman.guess(C, guesses[0].W, None, guesses[0].spread, 1.0)
+    gain, settling = kalman.first_gain(A, C, L, spread, kalman.SHARES[0] ** 2 * sensors)
+    return {"L": L, "first_gain": gain, "settling": np.array(float(settling)), "scales": np.sqrt(sensors.diagonal())}
+
+
+def _shaping(plant: Plant, W: Array, penalty: Array) -> Parts:
+    """The LQR of the closed loop, as the learned action drives it."""
+    size, m = plant.B.shape
+    signals = np.hstack([plant.signals(), np.eye(len(W), m, m - len(W))])
+    weight = signals.T @ W @ signals
+    weight[size:, size:] += penalty
+    gain = lqr(plant.A_K, plant.B, (weight + weight.T) / 2)
+    return {"shaping": np.zeros((m, size)) if gain is None else gain, "penalty": penalty}
+
+
+def _following(plant: Plant, W: Array, parts: Parts) -> Parts:
+    """What a reference r does, as matrices on r - y_op. See `reference.py`."""
+    from scipy.linalg import null_space
+
+    n, (size, m), queue = plant.n, plant.B.shape, plant.queue
+    if "reference_gain" in parts:  # a base's integrator hides the plant's steady states from the closed loop
+        steady = null_space(np.hstack([plant.A[:queue, :queue] - np.eye(queue), plant.entry()]))
+        response = np.vstack([steady[: plant.costed], steady[queue:]])
+    else:
+        response = plant.steady_response()
+    nearest, weighted = nearest_gain(response, W, n, m)
+    gain, entry = parts.get("reference_gain", nearest), parts.get("reference_entry", np.zeros((size, n)))
+    centres = response @ nearest
+    centres[np.flatnonzero(weighted)] = np.eye(n)[np.flatnonzero(weighted)]
+    settles = np.asarray(np.linalg.solve(np.eye(size) - plant.A_K, entry + plant.B @ gain), np.float64)
+    resting = plant.signals() @ settles + np.pad(gain, ((plant.costed, 0), (0, 0)))
+    found = {"reference_gain": gain, "reference_entry": entry, "centres": centres, "resting": resting}
+    return found | {"drift_gain": settles - plant.correction()}
