@@ -33,16 +33,21 @@ class Log:
     notes: tuple[str, ...] = ()
 
 
-def read_log(path: Path, states: Sequence[str] | None, inputs: Sequence[str] | None, variable: str | None) -> Log:
-    """`states` and `inputs` name columns, or one array each. By default they are x, x1, x2... and u, u1, u2..."""
+def read_log(
+    path: Path, states: Sequence[str] | None, inputs: Sequence[str] | None, variable: str | None, kind: str = "state"
+) -> Log:
+    """`states` and `inputs` name columns, or one array each. By default they are x, x1, x2... and u, u1, u2...
+
+    With the `kind` "output", `states` names outputs, which take the states' place in the result.
+    """
     arrays = variable is None and is_archive(path, read_bytes(path))
-    x = _signals(path, states, "x", "--states", variable, arrays)
+    x = _signals(path, states, "x", f"--{kind}s", variable, arrays)
     u = _signals(path, inputs, "u", "--inputs", variable, arrays)
     names = x.names + u.names
     if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-        raise mistake(path, f"{listed(repeated)} was chosen twice; a column is one state or one input")
+        raise mistake(path, f"{listed(repeated)} was chosen twice; a column is one {kind} or one input")
     if len(x.values) - len(u.values) not in (0, 1):  # a simulation often logs its last state too
-        raise mistake(path, f"has {len(x.values)} samples of the states but {len(u.values)} of the inputs; log both")
+        raise mistake(path, f"has {len(x.values)} samples of the {kind}s but {len(u.values)} of the inputs; log both")
     if max(abs(x.values).max(), abs(u.values).max()) > 1e100:
         raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     rows = len(u.values)
