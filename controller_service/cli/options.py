@@ -56,6 +56,8 @@ def add_config(parser: argparse.ArgumentParser, *, required: bool = True) -> Non
 def add_timing(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--time", choices=("discrete", "continuous"), help="what A and B are, whatever the file says")
     parser.add_argument("--dt", type=positive_number, metavar="SECONDS", help="the sample time")
+    measures = "what a step brings: the state, or the outputs of the C and D that are saved beside A"
+    parser.add_argument("--measures", choices=("state", "outputs"), help=measures)
 
 
 def load_config(args: argparse.Namespace) -> dict[str, Any]:
@@ -63,7 +65,7 @@ def load_config(args: argparse.Namespace) -> dict[str, Any]:
     from controller_service.files.configs import read_config
     from controller_service.files.continuity import time_warnings
 
-    config, notes = read_config(args.config, time=args.time, dt=args.dt)
+    config, notes = read_config(args.config, time=args.time, dt=args.dt, measures=args.measures)
     for remark in notes:
         note(f"{args.config}: {remark}")
     for warning in time_warnings(config):
@@ -76,6 +78,8 @@ def load_optional_config(args: argparse.Namespace) -> dict[str, Any] | None:
         return load_config(args)
     if args.time or args.dt:
         raise InputError("--time and --dt describe a CONFIG; name one, or leave them out")
+    if args.measures:
+        raise InputError("--measures describes a CONFIG; name one, or leave it out")
     return None
 
 

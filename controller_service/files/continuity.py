@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 _LONGEST_INTEGRATOR_CHAIN = 4
+_HIGHEST_DEGREE = 1000
 
 
 def looks_continuous(rows: Any) -> bool:
@@ -22,11 +23,26 @@ def looks_continuous(rows: Any) -> bool:
     return bool(np.trace(A) <= 0 or flips_and_grows.any())
 
 
+def _companion(den: Any) -> Any:
+    """A matrix whose eigenvalues are the roots."""
+    try:
+        coefficients = np.trim_zeros(np.array(den, dtype=np.float64).ravel(), "f")
+    except (TypeError, ValueError, OverflowError):
+        return None
+    if not 1 < len(coefficients) <= _HIGHEST_DEGREE:
+        return None
+    with np.errstate(all="ignore"):
+        return np.vstack([-coefficients[1:] / coefficients[0], np.eye(len(coefficients) - 1)[:-1]])
+
+
 def time_warnings(config: dict[str, Any]) -> list[str]:
     plant = config.get("plant")
-    if not isinstance(plant, dict) or "time" in plant or not looks_continuous(plant.get("A")):
+    if not isinstance(plant, dict) or "time" in plant:
+        return []
+    name, rows = ("den", _companion(plant["den"])) if "den" in plant else ("A", plant.get("A"))
+    if not looks_continuous(rows):
         return []
     return [
-        "A looks continuous, but the plant is taken as discrete because nothing says otherwise; "
+        f"{name} looks continuous, but the plant is taken as discrete because nothing says otherwise; "
         "settle it with --time continuous --dt SECONDS or --time discrete, or set plant.time"
     ]

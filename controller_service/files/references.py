@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from controller_service.errors import InputError
 from controller_service.files.archives import is_archive, read_variables
 from controller_service.files.literals import parse_matrix
-from controller_service.files.shapes import COST_VECTORS, PLANT_VECTORS, as_setting
+from controller_service.files.shapes import BASE_KEYS, COST_VECTORS, NOISE_KEYS, OUTPUT_KEYS, PLANT_VECTORS, as_setting
 from controller_service.files.source import mistake, read_bytes
 from controller_service.files.tables import read_table
 from controller_service.files.variables import Variables, contents, find, matrix
 from controller_service.files.workspace import Workspace
 
 _REFERENCE = re.compile(r"(.+\.(?:csv|tsv|txt|dat|mat|np[yz]))(?:\s*[:#]\s*([\w.]+))?", re.IGNORECASE)
-_COST_NUMBERS = ("Q", "R", "N", *COST_VECTORS)
+_COST_NUMBERS = ("Q", "R", "N", "Q_y", *COST_VECTORS)
 
 
 class Resolver:
@@ -27,15 +27,19 @@ class Resolver:
         self._path, self._text, self._notes = path, text, notes
         self._archives: dict[Path, Variables] = {}
         self._n_x: int | None = None
-        self.origin: Workspace | None = None  # where A came from, which may have a word on time
+        # By key, such as plant.A, the place in a file that it came from, which may have a word on time or on outputs.
+        self.origins: dict[str, Workspace] = {}
 
     def resolve(self, config: dict[str, Any]) -> None:
         plant = config.get("plant")
         if isinstance(plant, dict):
             self._replace(plant, "A", "plant.")
             self._n_x = len(plant["A"]) if isinstance(plant.get("A"), list) else None
-            for key in ("B", *PLANT_VECTORS):
+            for key in ("B", *PLANT_VECTORS, *OUTPUT_KEYS):
                 self._replace(plant, key, "plant.")
+        for name, keys in (("base", BASE_KEYS), ("noise", NOISE_KEYS)):
+            for key in keys if isinstance(config.get(name), dict) else ():
+                self._replace(config[name], key, f"{name}.")
         self._replace(config, "K", "")
         self._resolve_cost(config.get("cost"), "cost")
 
@@ -58,9 +62,9 @@ class Resolver:
             if isinstance(value, dict) and "file" in value:
                 if not value.keys() <= {"file", "variable"} or not all(isinstance(v, str) for v in value.values()):
                     raise InputError("a reference takes only file and variable, both as text")
-                array = self._load(key, value["file"], value.get("variable"))
+                array = self._load(prefix, key, value["file"], value.get("variable"))
             elif isinstance(value, str) and (reference := _REFERENCE.fullmatch(value.strip())):
-                array = self._load(key, reference[1], reference[2])
+                array = self._load(prefix, key, reference[1], reference[2])
             elif isinstance(value, str):
                 array = parse_matrix(value)
             elif literal := _unquoted_matrix(value):
@@ -69,7 +73,8 @@ class Resolver:
                 return
         except InputError as error:
             raise mistake(self._path, f"{prefix}{key}: {error}", self._line_of(key)) from None
-        section[key] = as_setting(key, array, self._n_x)
+        is_flat = prefix == "base." and 1 in np.atleast_2d(array).shape  # its sizes tell a row from a column
+        section[key] = array.ravel().tolist() if is_flat else as_setting(key, array, self._n_x)
 
     def _line_of(self, key: str) -> int | None:
         """The key's line, if only one line can be it. The parsers keep no positions."""
@@ -77,7 +82,7 @@ class Resolver:
         found = [number for number, line in enumerate(self._text.split("\n"), 1) if setting.match(line)]
         return found[0] if len(found) == 1 else None
 
-    def _load(self, key: str, file: str, name: str | None) -> NDArray[np.float64]:
+    def _load(self, prefix: str, key: str, file: str, name: str | None) -> NDArray[np.float64]:
         path = self._path.parent / file.replace("\\", "/")  # as written on Windows
         if path not in self._archives:
             data = read_bytes(path)
@@ -85,12 +90,11 @@ class Resolver:
                 return self._load_table(path, data, name)
             self._archives[path] = read_variables(path, data)
         variables = self._archives[path]
-        name = name or _implied_name(path, variables, key)
+        name = name or (prefix + key if prefix + key in variables else _implied_name(path, variables, key))
         array = matrix(path, variables, name)
         if np.isnan(array).any():
             raise mistake(path, f"{name} holds NaN; save it again with every value")
-        if key == "A":
-            self.origin = Workspace(path, variables, str(find(path, variables, name)).rpartition(".")[0])
+        self.origins[prefix + key] = Workspace(path, variables, str(find(path, variables, name)).rpartition(".")[0])
         return array
 
     def _load_table(self, path: Path, data: bytes, name: str | None) -> NDArray[np.float64]:

@@ -6,7 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 PLANT_VECTORS = ("u_min", "u_max", "du_max", "x_op", "u_op")
-COST_VECTORS = ("q", "r", "x_ref", "u_ref")
+OUTPUT_KEYS = ("C", "D", "num", "den", "y_op")
+COST_VECTORS = ("q", "r", "x_ref", "u_ref", "q_y", "y_ref")
+BASE_KEYS = ("A", "B", "C", "D", "num", "den", "kp", "ki", "kd", "tf")
+NOISE_KEYS = ("W", "V")
 
 
 def as_setting(key: str, array: NDArray[np.float64], n_x: int | None) -> Any:
@@ -15,6 +18,8 @@ def as_setting(key: str, array: NDArray[np.float64], n_x: int | None) -> Any:
         return array.T.tolist()
     if key in ("A", "B", "K", "N") or 1 not in array.shape:
         return array.tolist()
-    if key in ("Q", "R", *PLANT_VECTORS, *COST_VECTORS):
+    if key in OUTPUT_KEYS:  # flat, since the plant's sizes tell a row from a column
+        return array.ravel().tolist()
+    if key in ("Q", "R", "Q_y", *NOISE_KEYS, *PLANT_VECTORS, *COST_VECTORS):
         return array.item() if array.size == 1 else array.ravel().tolist()
     return array.item() if array.size == 1 else array.tolist()

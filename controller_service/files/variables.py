@@ -68,7 +68,7 @@ def matlab_object(matlab_class: str) -> Unreadable:
 
 def export_advice(name: str, variable: Unreadable) -> str:
     if variable.matlab_class in ("ss", "tf", "zpk", "idss", "idtf", "genss", "uss"):
-        line = f"[A, B, ~, ~, Ts] = ssdata({name}); save('plant.mat', 'A', 'B', 'Ts')"
+        line = f"[A, B, C, D, Ts] = ssdata({name}); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts')"
     elif variable.matlab_class in ("table", "timetable"):
         line = f"w = {name}.Variables; save('data.mat', 'w')"
     elif variable.matlab_class == "timeseries":

@@ -15,6 +15,8 @@ from controller_service.files.shapes import PLANT_VECTORS, as_setting
 from controller_service.files.source import listed, mistake
 from controller_service.files.variables import Unreadable, Variables, contents, export_advice, matrix, shape
 
+_RATIO = ("num", "den")
+
 
 class Workspace:
     """A file's variables, as seen from the struct that holds the plant ("" if none does)."""
@@ -89,37 +91,98 @@ def _fold(name: str) -> str:
     return name.lower().replace("_", "")
 
 
-def config_from(path: Path, variables: Variables, notes: list[str], *, dt_given: bool) -> dict[str, Any]:
+def config_from(
+    path: Path, variables: Variables, notes: list[str], *, dt_given: bool, measures: str | None = None
+) -> dict[str, Any]:
     space = Workspace(path, variables, _plant_struct(path, variables))
-    A = np.atleast_2d(space.take(str(space.find("A", outside=False))))
-    B = as_setting("B", space.take(str(space.find("B", outside=False))), len(A))
-    _refuse_other_dynamics(space, len(A))
-    plant = {"A": A.tolist(), "B": B, **space.timing(dt_given=dt_given)}
-    for name in PLANT_VECTORS:
+    plant: dict[str, Any]
+    if all(space.find(name, outside=False) for name in "AB"):
+        A = np.atleast_2d(space.take(str(space.find("A", outside=False))))
+        B = as_setting("B", space.take(str(space.find("B", outside=False))), len(A))
+        plant, n_x, n_u = {"A": A.tolist(), "B": B}, len(A), len(B[0])
+        plant |= outputs_of(space) if measures == "outputs" else {}
+    else:
+        plant = {name: as_setting(name, space.take(str(space.find(name, outside=False))), None) for name in _RATIO}
+        n_x, n_u = 0, 1  # no weight or gain can be meant for states that the file does not define
+    _refuse_other_dynamics(space, n_x)
+    plant |= space.timing(dt_given=dt_given)
+    has_outputs = "C" in plant or "num" in plant
+    for name in (*PLANT_VECTORS, *["y_op"] * has_outputs):
         if key := space.find(name):
-            plant[name] = as_setting(name, space.take(key), len(A))
+            plant[name] = as_setting(name, space.take(key), n_x)
     if key := space.find("input_delay"):
         plant |= _input_delay(space, key, plant)
-    config = {"plant": plant, **_design(space, len(A), len(B[0]))}
+    config = {"plant": plant, **_design(space, n_x, n_u)}
+    if has_outputs:
+        _refuse_output_delay(space)
+        if key := space.find("Q_y"):
+            config.setdefault("cost", {"kind": "quadratic"})["Q_y"] = as_setting("Q_y", space.take(key), n_x)
     others = [key for key in variables if key not in space.taken]
     notes.append(f"read {listed(space.taken)}" + (f"; left out {listed(others)}" if others else ""))
+    if measures is None:
+        notes += unused_outputs(space, n_x, "add --measures outputs")
     return config
+
+
+def _find_sensor(space: Workspace, name: str) -> str | None:
+    # Beside a capital A, a small c or d is a damper or a distance.
+    return space.find(name, any_case=space.find("A", any_case=False, outside=False) is None, outside=False)
+
+
+def outputs_of(space: Workspace) -> dict[str, Any]:
+    """The C and D saved beside A."""
+    keys = {name: key for name in "CD" if (key := _find_sensor(space, name))}
+    if "C" not in keys:
+        mend = f'save C beside A, or name it in a text config, as in C = "{space.path.name}:NAME"'
+        raise mistake(space.path, f"outputs are to be measured, but it has only {contents(space.variables)}; {mend}")
+    _refuse_output_delay(space)
+    return {name: as_setting(name, space.take(key), None) for name, key in keys.items()}
+
+
+def unused_outputs(space: Workspace, n_x: int, mend: str) -> list[str]:
+    """A note, if the file has a C that fits the plant and says more than that the state is measured."""
+    key = _find_sensor(space, "C")
+    C = space.variables.get(key or "")
+    if (
+        not isinstance(C, np.ndarray)
+        or np.atleast_2d(C).shape[1:] != (n_x,)
+        or np.array_equal(np.atleast_2d(C), np.eye(n_x))
+    ):
+        return []
+    return [f"{key} is not used, so a step must bring the whole state; if the rig measures y = Cx + Du, {mend}"]
+
+
+def unused_feedthrough(space: Workspace) -> list[str]:
+    key = _find_sensor(space, "D")
+    if not isinstance(D := space.variables.get(key or ""), np.ndarray) or not D.any():
+        return []
+    return [f'{key} is not zero, and is not used; if it goes with C, add D = "{space.path.name}:{key}"']
+
+
+def _refuse_output_delay(space: Workspace) -> None:
+    for name in ("OutputDelay", "IODelay"):
+        if (key := space.find(name, outside=False)) and matrix(space.path, space.variables, key).any():
+            raise mistake(space.path, f"{key} is not zero; remove it in MATLAB with absorbDelay(c2d(sys, Ts))")
 
 
 def _plant_struct(path: Path, variables: Variables) -> str:
     scopes = dict.fromkeys(key.rpartition(".")[0] for key in variables)
-    structs = [s for s in scopes if all(Workspace(path, variables, s).find(name, outside=False) for name in "AB")]
+    for pair in (("A", "B"), _RATIO):
+        structs = [s for s in scopes if all(Workspace(path, variables, s).find(name, outside=False) for name in pair)]
+        if structs:
+            break
     if len(structs) == 1:
         return structs[0]
     if structs:
-        names = listed(f"{struct}.A".lstrip(".") for struct in structs)
-        mend = f'choose in a text config, with A = "{path.name}:{structs[-1]}.A" and likewise B'
+        names = listed(f"{struct}.{pair[0]}".lstrip(".") for struct in structs)
+        mend = f'choose in a text config, with {pair[0]} = "{path.name}:{structs[-1]}.{pair[0]}" and likewise {pair[1]}'
         raise mistake(path, f"holds several plants ({names}); {mend}")
     objects = [(key, value) for key, value in variables.items() if isinstance(value, Unreadable)]
     for key, value in sorted(objects, key=lambda entry: entry[1].matlab_class != "ss"):
         if "ssdata" in (advice := export_advice(key, value)):
             raise mistake(path, f"{key} is {value.what}, which only MATLAB can read; {advice}")
-    mend = f'save them under those names, or name others in a text config, as in A = "{path.name}:NAME"'
+    mend = "save them under those names (num and den for a transfer function), or name others in a text config"
+    mend += f', as in A = "{path.name}:NAME"'
     raise mistake(path, f"has no pair of matrices A and B, only {contents(variables)}; {mend}")
 
 
@@ -153,6 +216,9 @@ def _design(space: Workspace, n_x: int, n_u: int) -> dict[str, Any]:
     q = space.variables.get(space.find("Q") or "")
     any_case = space.taken[0].endswith("a") or (isinstance(q, np.ndarray) and q.size > 1)
     keys = {name: space.find(name, any_case=any_case and name != "N") for name in "QRNK"}
+    if not n_x:
+        keys |= dict.fromkeys("QNK")
+        keys["R"] = keys["R"] if space.find("Q_y") else None  # alone, it is as likely a resistance
     shapes = {
         "Q": [(n_x, n_x), (1, n_x), (n_x, 1), (1, 1)],
         "R": [(n_u, n_u), (1, n_u), (n_u, 1), (1, 1)],
