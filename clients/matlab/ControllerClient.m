@@ -56,7 +56,8 @@ classdef ControllerClient < handle
         end
 
         function u = step(client, x, u_applied, cost, reference)
-            %STEP The input, a column, for the state x. U_APPLIED and COST are about the previous step, and may be [].
+            %STEP The input, a column, for x: the state, or the outputs of a plant that has them.
+            %   U_APPLIED and COST are about the previous step, and may be [].
             %   REFERENCE is the absolute set-point for x, from this step until another is given.
             message = struct('type', 'step', 'loop', client.loop, 't', int64(client.t), 'x', {x});
             if nargin > 2, message.u_applied = u_applied; end

@@ -8,9 +8,10 @@ import msgpack
 import numpy as np
 import pytest
 
+from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.service.launch import launch
-from tests.rigs.stage import EXAMPLES, ROOT, assert_learns_to_reject_the_shake, in_process, output_of
+from tests.rigs.stage import CONFIG, EXAMPLES, ROOT, assert_learns_to_reject_the_shake, in_process, output_of
 from tests.servers import server  # noqa: F401
 
 OCTAVE = ("octave-cli", "--norc", "--no-history", "--path", str(ROOT / "clients" / "matlab"), "--eval")
@@ -141,3 +142,23 @@ def test_a_reference_holds_and_a_restart_recovers_no_disturbance(server):  # noq
     history = client.request(struct('type', 'history', 'loop', 'episodes')); show(history.noise(end));
     """)
     assert list(map(float, lines)) == pytest.approx([2 + 0.25 * 4, 2 - 0.25 * 4, 0])
+
+
+def test_loops_with_outputs_get_the_inputs_of_the_controller_in_process(server):  # noqa: F811
+    lines = octave(f"""
+    config.plant = struct('A', A, 'B', B, 'C', [1 0], 'D', 0, 'dt', 0.1);
+    ratio.plant = struct('num', 2, 'den', [1 3 2], 'time', 'continuous', 'dt', 0.1);
+    ratio.base = struct('kind', 'pid', 'kp', 2, 'ki', 1);
+    static = config; static.base.D = 0.5;
+    configs = {{config, ratio, static}};
+    for i = 1:3
+        client = ControllerClient('{server.endpoint}', sprintf('outputs %d', i), configs{{i}}, 120);
+        show([client.n_x, client.step(1), client.step(0.5, [], [], 2), client.step(0.75)]);
+    end""")
+    plant = CONFIG["plant"] | {"C": [[1, 0]], "dt": 0.1}
+    ratio = {"num": [2], "den": [1, 3, 2], "time": "continuous", "dt": 0.1}
+    pid = {"kind": "pid", "kp": 2, "ki": 1}
+    configs = [{"plant": plant}, {"plant": ratio, "base": pid}, {"plant": plant, "base": {"D": 0.5}}]
+    for line, twin in zip(lines, map(Controller, configs), strict=True):
+        expected = [1, *twin.step([1]), *twin.step([0.5], reference=[2]), *twin.step([0.75])]
+        assert list(map(float, line.split())) == expected

@@ -16,6 +16,7 @@ from controller_service.files.writing import write_config
 from controller_service.protocol.order import StepCounter
 from controller_service.service.launch import launch
 from controller_service.service.transports.udp import open_lanes
+from tests.rigs.output_loops import LEARNING, closed_loop
 from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process, output_of
 
 OK, GAP = 0, 1
@@ -195,3 +196,18 @@ def test_mistakes_in_the_flags(specs, allowed, cause):
 def test_a_port_in_use(inbox):
     with pytest.raises(InputError, match="cannot bind"):
         open_lanes([str(inbox.getsockname()[1])], [])
+
+
+def test_an_output_loop_under_a_pid_gets_the_same_bits_across_a_kill(tmp_path):
+    samples = closed_loop(LEARNING, 900, eventful=False)
+    alone = Controller(LEARNING | {"learner": {"kind": "none"}})
+    assert max(abs(alone.step(sample.y) - sample.u)[0] for sample in samples[:600]) > 0.05  # so it is learning
+    write_config(tmp_path / "loop.toml", LEARNING)
+    inputs = []
+    for part in (samples[:600], samples[600:]):
+        options = (tmp_path / "loop.toml", "--udp", "0", "--state-dir", tmp_path / "state")
+        with launch(*options) as own, Rig(own.endpoints[1]) as rig:
+            rig.t = len(inputs)
+            inputs += [[rig.step(sample.y)] for sample in part]
+            own.kill()
+    assert inputs == [sample.u for sample in samples]

@@ -19,7 +19,7 @@ extern "C" {
 typedef struct controller_client controller_client;
 
 typedef enum {
-    CONTROLLER_FALLBACK_GAIN = 0, /* K alone, computed here */
+    CONTROLLER_FALLBACK_GAIN = 0, /* K or the base alone, computed here */
     CONTROLLER_FALLBACK_HOLD = 1  /* the last input again */
 } controller_fallback;
 
@@ -50,7 +50,8 @@ typedef struct {
 /* Open or resume a loop. On failure return NULL, with the cause in `message` unless that is NULL. */
 controller_client *controller_open(const controller_options *options, char message[CONTROLLER_MESSAGE_SIZE]);
 
-/* Send the state x and write the input to u. Call it once for each step of the plant, whatever the last call returned.
+/* Send x, the state or the outputs, and write the input to u. Call it once for each step of the plant, whatever the
+ * last call returned.
  *
  * u_applied is what the plant really took in place of the last u, or NULL if it took that. A fallback is reported to
  * the server without being asked. A server that comes back is found again, and the loop reopened if need be.

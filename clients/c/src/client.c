@@ -12,6 +12,7 @@
 #include "controller_client.h"
 #include "law.h"
 #include "link.h"
+#include "shadow.h"
 
 enum { DEFAULT_TIMEOUT_MS = 10000, DEFAULT_MAX_MISSES = 100, LARGEST_SIZE = 100000 };
 enum { RESEND_US = 500000, ZONE_SPARE_BYTES = 16384 };
@@ -21,6 +22,7 @@ enum { RESEND_US = 500000, ZONE_SPARE_BYTES = 16384 };
 struct controller_client {
     controller_link link;
     controller_law law;
+    controller_shadow shadow;
     msgpack_sbuffer open_frame, step_frame;
     msgpack_zone *zone;
     msgpack_object reply;
@@ -31,6 +33,7 @@ struct controller_client {
     controller_fallback fallback;
     double *last;    /* the input that the plant took last */
     double *next;    /* the input being worked out, so that the caller's arrays may overlap */
+    double *spare;   /* the fallback's input, worked out while the server works out its own */
     double *set_point; /* room for the reference */
     double *reference; /* the same, or NULL until one is set */
     bool unreported; /* the server does not know of `last` */
@@ -77,6 +80,11 @@ static void explain_refusal(controller_client *client) {
     if (!client->message[0]) SAY(client->message, "the reply is not one of wire version 1; check the endpoint");
 }
 
+static const msgpack_object *offered_base(const controller_client *client) {
+    const msgpack_object *base = controller_wire_field(field(client, "fallback"), "base");
+    return base && base->type != MSGPACK_OBJECT_NIL ? base : NULL;
+}
+
 static bool adopt_loop(controller_client *client) {
     uint64_t n_x, n_u;
     if (says(client, "type", "opened") && controller_wire_count(field(client, "n_x"), &n_x) &&
@@ -92,15 +100,32 @@ static bool adopt_loop(controller_client *client) {
     return false;
 }
 
+/* Take up the loop where it is. A loop that is opened again later goes on from the rig's own past instead. */
+static bool join_loop(controller_client *client) {
+    const msgpack_object *base = offered_base(client);
+    if (!controller_wire_count(field(client, "t"), &client->t) || !read_input(client, client->last) ||
+        (base && !controller_shadow_open(&client->shadow, &client->law, base, client->last, !client->t))) {
+        explain_refusal(client);
+        return false;
+    }
+    if (controller_wire_vector(field(client, "reference"), client->law.n_x, client->set_point)) {
+        client->reference = client->set_point;
+    }
+    /* The zone holds the largest reply, which is this one, so that not even a reconnection makes it grow. */
+    size_t reference = client->law.n_x * sizeof(msgpack_object);
+    size_t bytes = ZONE_SPARE_BYTES + reference + controller_wire_footprint(&client->reply);
+    client->reply.type = MSGPACK_OBJECT_NIL;
+    msgpack_zone_free(client->zone);
+    if (!(client->zone = msgpack_zone_new(bytes))) SAY(client->message, "out of memory");
+    return client->zone != NULL;
+}
+
 static bool open_loop(controller_client *client, const controller_options *options) {
     int64_t until_us = controller_link_now_us() + (int64_t)options->timeout_ms * 1000;
     while (controller_link_now_us() < until_us) {
         if (!send_frame(client, &client->open_frame, until_us) || !receive(client, until_us)) continue;
         if (says(client, "code", "busy") && !receive(client, until_us)) continue;
-        if (!adopt_loop(client)) return false;
-        if (controller_wire_count(field(client, "t"), &client->t) && read_input(client, client->last)) return true;
-        explain_refusal(client);
-        return false;
+        return adopt_loop(client) && join_loop(client);
     }
     SAY(client->message, "no reply from %s in %ld ms; check that the server runs there, and the keys if it has any",
         options->endpoint, options->timeout_ms);
@@ -115,13 +140,13 @@ static bool pack_step(controller_client *client, uint64_t t, const double *x, co
 
 static bool allocate(controller_client *client, const controller_options *options) {
     size_t n_x = options->n_x, n_u = options->n_u;
-    /* The zone holds the largest reply, `opened` with its three gains, so that not even a reconnection makes it grow. */
-    client->zone = msgpack_zone_new(ZONE_SPARE_BYTES + (3 * n_u + 1) * (n_x + 8) * sizeof(msgpack_object));
+    client->zone = msgpack_zone_new(ZONE_SPARE_BYTES);
     client->loop = strdup(options->loop);
     client->last = calloc(n_u, sizeof(double));
     client->next = calloc(n_u, sizeof(double));
+    client->spare = calloc(n_u, sizeof(double));
     client->reference = client->set_point = calloc(n_x, sizeof(double));
-    if (client->zone && client->loop && client->last && client->next && client->set_point &&
+    if (client->zone && client->loop && client->last && client->next && client->spare && client->set_point &&
         controller_law_allocate(&client->law, n_x, n_u) &&
         controller_wire_pack_open(&client->open_frame, client->loop, options->config, options->config_size) &&
         pack_step(client, UINT64_MAX, client->law.gain, client->last)) { /* grows the frame to its largest */
@@ -176,6 +201,10 @@ static controller_result consider(controller_client *client, int64_t until_us) {
     uint64_t t;
     if (says(client, "type", "opened")) {
         if (!client->reopen_after_us) return CONTROLLER_MISSED; /* the answer to an open that was sent twice */
+        if (!controller_shadow_matches(&client->shadow, &client->law, offered_base(client))) {
+            SAY(client->message, "the server came back with another base; close the client and open it again");
+            return CONTROLLER_REFUSED;
+        }
         if (!adopt_loop(client)) return CONTROLLER_REFUSED;
         client->reopen_after_us = 0;
         client->reopened = true;
@@ -200,8 +229,18 @@ static controller_result consider(controller_client *client, int64_t until_us) {
     return says(client, "status", "ok") ? CONTROLLER_OK : CONTROLLER_DEGRADED;
 }
 
-static controller_result exchange(controller_client *client, int64_t until_us) {
-    bool due = true;
+static void prepare_fallback(controller_client *client, const double *x, bool reported) {
+    if (client->fallback == CONTROLLER_FALLBACK_HOLD) {
+        memcpy(client->spare, client->last, client->law.n_u * sizeof(double));
+    } else if (client->shadow.A) {
+        controller_shadow_step(&client->shadow, &client->law, x, client->reference, client->last, reported,
+                               client->spare);
+    } else {
+        controller_law_apply(&client->law, x, client->reference, client->last, client->spare);
+    }
+}
+
+static controller_result exchange(controller_client *client, bool due, int64_t until_us) {
     controller_result result = CONTROLLER_MISSED;
     do {
         if (due && !send_frame(client, &client->step_frame, until_us)) continue;
@@ -214,22 +253,21 @@ static controller_result exchange(controller_client *client, int64_t until_us) {
 controller_result controller_step(controller_client *client, const double *x, const double *u_applied, double *u) {
     int64_t until_us = controller_link_now_us() + client->patience_us;
     size_t bytes = client->law.n_u * sizeof(double);
-    if (u_applied && all_finite(u_applied, client->law.n_u)) memcpy(client->last, u_applied, bytes);
+    bool reported = u_applied && all_finite(u_applied, client->law.n_u);
+    if (reported) memcpy(client->last, u_applied, bytes);
     if (!u_applied && client->unreported) u_applied = client->last;
     pack_step(client, client->t, x, u_applied);
-    controller_result result = exchange(client, until_us);
+    bool sent = send_frame(client, &client->step_frame, 0); /* without waiting, so that the fallback is ready in time */
+    prepare_fallback(client, x, reported);
+    controller_result result = exchange(client, !sent, until_us);
 
     bool answered = result == CONTROLLER_OK || result == CONTROLLER_DEGRADED;
-    if (!answered) {
-        memcpy(client->next, client->last, bytes);
-        if (client->fallback == CONTROLLER_FALLBACK_GAIN) {
-            controller_law_apply(&client->law, x, client->reference, client->last, client->next);
-        }
-    }
+    if (!answered) memcpy(client->next, client->spare, bytes);
     client->unreported = !answered || client->reopened;
     if (client->unreported) controller_law_limit(&client->law, client->last, client->next);
     if (answered) client->reopened = false;
     memcpy(client->last, client->next, bytes);
+    if (client->shadow.A) memcpy(client->shadow.reply, client->next, bytes);
     memcpy(u, client->next, bytes);
     /* The plant moves on even after a refusal, and the server must see that as a gap. */
     client->t++;
@@ -251,6 +289,7 @@ bool controller_set_reference(controller_client *client, const double *reference
 
 bool controller_restart(controller_client *client) {
     int64_t until_us = controller_link_now_us() + client->timeout_us;
+    client->shadow.starts = true; /* the plant begins anew even if the server does not answer */
     controller_wire_pack_restart(&client->step_frame, client->loop);
     for (bool due = true; controller_link_now_us() < until_us;) {
         if (due && !send_frame(client, &client->step_frame, until_us)) continue;
@@ -277,9 +316,11 @@ void controller_close(controller_client *client) {
     msgpack_sbuffer_destroy(&client->step_frame);
     msgpack_zone_free(client->zone);
     free(client->law.gain);
+    free(client->shadow.A);
     free(client->loop);
     free(client->last);
     free(client->next);
+    free(client->spare);
     free(client->set_point);
     free(client);
 }

@@ -59,6 +59,17 @@ bool controller_wire_unpack(const void *frame, size_t size, msgpack_zone *zone, 
     return msgpack_unpack(frame, size, NULL, zone, map) == MSGPACK_UNPACK_SUCCESS && map->type == MSGPACK_OBJECT_MAP;
 }
 
+size_t controller_wire_footprint(const msgpack_object *value) {
+    size_t bytes = sizeof *value;
+    for (uint32_t i = 0; value->type == MSGPACK_OBJECT_ARRAY && i < value->via.array.size; i++) {
+        bytes += controller_wire_footprint(&value->via.array.ptr[i]);
+    }
+    for (uint32_t i = 0; value->type == MSGPACK_OBJECT_MAP && i < value->via.map.size; i++) {
+        bytes += sizeof *value + controller_wire_footprint(&value->via.map.ptr[i].val);
+    }
+    return bytes;
+}
+
 const msgpack_object *controller_wire_field(const msgpack_object *map, const char *key) {
     if (!map || map->type != MSGPACK_OBJECT_MAP) return NULL;
     for (uint32_t i = 0; i < map->via.map.size; i++) {

@@ -24,6 +24,9 @@ bool controller_wire_pack_step(msgpack_sbuffer *frame, const controller_wire_ste
 /* True if the frame is exactly one map. `map` points into the frame and the zone, which is cleared first. */
 bool controller_wire_unpack(const void *frame, size_t size, msgpack_zone *zone, msgpack_object *map);
 
+/* The room that unpacking this value took in its zone. */
+size_t controller_wire_footprint(const msgpack_object *value);
+
 /* The readers take the NULL of a missing field, and return false if the value is not as asked. */
 const msgpack_object *controller_wire_field(const msgpack_object *map, const char *key);
 bool controller_wire_is(const msgpack_object *value, const char *text);

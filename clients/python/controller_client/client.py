@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from controller_client.connection import DEFAULT_ENDPOINT, Connection, Message
 from controller_client.errors import DeadlineMissed, ServerTimeout, ServiceError
-from controller_client.fallback import Fallback
+from controller_client.fallback import DynamicFallback, Fallback
 from controller_client.plain import plain, plain_config
 from controller_client.sockets import KeyFile
 
@@ -29,7 +29,7 @@ class Client:
 
     timeout      seconds of silence after which a call raises ServerTimeout; until then it reconnects and resends
     deadline_us  if set, `step` returns within this time, with the fallback's input if the server's is late
-    fallback     "gain" (K alone, within the limits), "hold" (the last input) or "raise" (DeadlineMissed)
+    fallback     "gain" (K or the base alone, within the limits), "hold" (the last input) or "raise" (DeadlineMissed)
     max_misses   so many missed deadlines in a row raise ServerTimeout; None for no limit
     oracle       for cost_mode "oracle": (x, u) -> (value, gradient in x, gradient in u)
     server_key, client_key   the server's NAME.key and this client's NAME.key_secret
@@ -84,7 +84,7 @@ class Client:
         self._last_u: list[float] = opened["u"]
         self._points: list[Message] | None = opened["points"]
         self._cost_mode: str = opened["cost_mode"]
-        self._fallback = Fallback(opened)
+        self._set_fallback(opened)
         self._reference: object = opened.get("reference")
 
     def step(
@@ -96,9 +96,10 @@ class Client:
         *,
         reference: ArrayLike | None = None,
     ) -> NDArray[np.float64]:
-        """The input for state `x`. `cost` and `u_applied` are about the step before; a later `t` skips samples.
+        """The input for `x`, the state or the outputs. A later `t` skips samples.
 
-        `reference` is the absolute set-point for `x`, from this step until another is given.
+        `cost` and `u_applied` are about the step before. `reference` is the absolute set-point for `x`, from this step
+        until another is given.
         """
         deadline = self._deadline_s and clock() + self._deadline_s
         t = self.t if t is None else _whole(t)
@@ -108,8 +109,13 @@ class Client:
             self._add_previous(request, cost, u_applied)
         if reference is not None:
             request["reference"] = plain(reference)
+        if base := self._base:
+            base.begin(request, self._last_u, self._reference, u_applied is not None)
         try:
-            reply = self._connection._step_by(request, t, deadline) if deadline else self._connection._step(request, t)
+            if deadline:
+                reply = self._connection._step_by(request, t, deadline, base.prepare if base else None)
+            else:
+                reply = self._connection._step(request, t)
         except ServiceError as error:
             self._untold.pop("cost", None)  # it may be what was refused
             if error.code != "unknown_loop" or not self._reopens:
@@ -123,12 +129,16 @@ class Client:
         self.status = reply["status"]
         self._last_u = u = reply["u"]
         self._points = reply.get("points")
+        if base:
+            base.answered(t, u)
         if self._misses_in_a_row:
             self._misses_in_a_row, self._untold = 0, {}
         return np.array(u)
 
     def restart(self) -> None:
         """The next step begins a new episode, from any state. What was learned stays, and `t` goes on."""
+        if self._base:  # the plant begins anew even if the server does not answer
+            self._base.restart()
         self._ask("restart")
 
     def reveal(self, cost: Mapping[str, Any]) -> None:
@@ -166,6 +176,7 @@ class Client:
         opened = self._connection.request(self._opening)
         self._last_u, self._points, self._reference = opened["u"], opened["points"], opened.get("reference")
         self._misses_in_a_row, self._untold = 0, {}
+        self._set_fallback(opened)
 
     def close_loop(self) -> None:
         """End the loop on the server and free its name. What it has learned is lost."""
@@ -185,6 +196,10 @@ class Client:
 
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         self.close()
+
+    def _set_fallback(self, opened: Message) -> None:
+        is_needed = self._deadline_s and self._fallback_kind == "gain" and opened["fallback"].get("base")
+        self._fallback, self._base = Fallback(opened), DynamicFallback(opened) if is_needed else None
 
     def _ask(self, kind: str, **fields: object) -> Message:
         reply = self._connection.request({"type": kind, "loop": self.loop, **fields})
@@ -227,11 +242,12 @@ class Client:
 
     def _miss(self, request: Message, t: int) -> NDArray[np.float64]:
         last, reference = request.get("u_applied", self._last_u), request.get("reference", self._reference)
-        u = (
-            self._fallback.gain(plain(request["x"]), last, reference)
-            if self._fallback_kind == "gain"
-            else self._fallback.hold(last)
-        )
+        if self._base:
+            u = self._base.missed(t)
+        elif self._fallback_kind == "gain":
+            u = self._fallback.gain(plain(request["x"]), last, reference)
+        else:
+            u = self._fallback.hold(last)
         # The step may never have arrived, so its cost and the reference go again: the last ones hold.
         self._untold = {"u_applied": u} | ({"cost": request["cost"]} if "cost" in request else {})
         if reference is not None:

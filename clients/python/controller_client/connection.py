@@ -7,7 +7,7 @@ with a numbered frame in front, which the server echoes.
 
 import math
 import select
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from time import perf_counter as clock
 from types import TracebackType
 from typing import Any, Self
@@ -89,13 +89,20 @@ class Connection:
             return reply if reply["type"] == "control" else _checked(reply)
         return _checked(self._persist(frame, clock(), t=t, is_sent=True))
 
-    def _step_by(self, message: Message, t: int, deadline: float) -> Message | None:
-        """None if the reply has not come by `deadline`. It is discarded when it does."""
+    def _step_by(
+        self, message: Message, t: int, deadline: float, meanwhile: Callable[[], None] | None
+    ) -> Message | None:
+        """None if the reply has not come by `deadline`. It is discarded when it does.
+
+        `meanwhile` is called once the request is on its way.
+        """
         try:
             _send(self.socket, self._encode(message), _DONTWAIT)
         except zmq.ZMQError:
             self._check_open()
             return None
+        if meanwhile:
+            meanwhile()
         while True:
             is_readable = self.socket.get(_EVENTS) & _POLLIN  # type: ignore[operator]  # this option is an int
             if is_readable:

@@ -1,9 +1,11 @@
-"""Turn what Python users hold (numpy values, state-space objects) into what the wire carries."""
+"""Turn what Python users hold (numpy values, linear systems) into what the wire carries."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+
+from controller_client.systems import base_keys, is_system, plant_keys
 
 _ALREADY_PLAIN = {float, int, str, bool, type(None)}
 
@@ -26,26 +28,15 @@ def plain(value: Any) -> Any:
 
 
 def plain_config(config: Any) -> Any:
-    """As `plain`. A python-control or SciPy state-space object may stand for the config or its `plant`, or be given as
-    `plant.system` beside other keys, which is how a continuous one gets its `dt`.
+    """As `plain`. A python-control or SciPy system may stand for the config, its `plant` or its `base`. It may also be
+    given as their key `system`, beside others, which is how a continuous plant gets its `dt`.
     """
-    if _is_state_space(config):
+    if is_system(config):
         config = {"plant": config}
     if isinstance(config, Mapping):
-        plant = config.get("plant")
-        if _is_state_space(plant):
-            plant = {"system": plant}
-        if isinstance(plant, Mapping) and _is_state_space(plant.get("system")):
-            others = {key: value for key, value in plant.items() if key != "system"}
-            config = {**config, "plant": _plant_keys(plant["system"]) | others}
+        for name, keys_of in (("plant", plant_keys), ("base", base_keys)):
+            section = {"system": config[name]} if is_system(config.get(name)) else config.get(name)
+            if isinstance(section, Mapping) and is_system(section.get("system")):
+                others = {key: plain(value) for key, value in section.items() if key != "system"}
+                config = {**config, name: keys_of(section["system"], others)}
     return plain(config)
-
-
-def _is_state_space(value: Any) -> bool:
-    return all(hasattr(value, name) for name in ("A", "B", "dt"))
-
-
-def _plant_keys(system: Any) -> dict[str, Any]:
-    # Continuous time is dt = 0 in python-control and dt = None in SciPy. True means discrete, of unknown period.
-    keys = {"A": system.A, "B": system.B, "time": "discrete" if system.dt else "continuous"}
-    return keys | {"dt": system.dt} if system.dt and system.dt is not True else keys
