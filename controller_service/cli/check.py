@@ -1,4 +1,4 @@
-"""Show what the service makes of a config: its sizes, the gain K, the closed-loop poles and the memory that it needs.
+"""Show what the service makes of a config: its sizes, its base, the closed-loop poles and the memory that it needs.
 
 A config that passes will open. Kappa and gamma are the paper's constants of strong stability, and H is the number of
 past disturbances that the policy uses.
@@ -47,18 +47,25 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_facts(design: "Design", facts: dict[str, Any]) -> None:
-    from controller_service.tools.description import design_rows, signal_names
+    from controller_service.tools.description import design_rows
 
     print_table(design_rows(design))
-    states, inputs = signal_names(design)
-    print("\nK, for u = -Kx:")
+    if design.config.base is None:
+        _print_gain(design)
+    print("\nclosed-loop poles, slowest first:")
+    print_table([("", "pole", "modulus", "time constant"), *_pole_rows(facts["poles"], design.config.plant.dt)])
+
+
+def _print_gain(design: "Design") -> None:
+    from controller_service.tools.description import gain_law, signal_names, state_names
+
+    states, inputs = state_names(design), signal_names(design)[1]
+    print(f"\nK, for {gain_law(design)}:")
     if max(design.n_x, design.n_u) > _MOST_SHOWN:
         print(f"  {design.n_u} by {design.n_x}; --json prints it")
     else:
         rows = [("", name, *(f"{entry + 0:.5g}" for entry in row)) for name, row in zip(inputs, design.K, strict=True)]
         print_table([("", "", *states), *rows])
-    print("\nclosed-loop poles, slowest first:")
-    print_table([("", "pole", "modulus", "time constant"), *_pole_rows(facts["poles"], design.config.plant.dt)])
 
 
 def _pole_rows(poles: list[list[float]], dt: float | None) -> Iterator[tuple[str, str, str, str]]:

@@ -1,7 +1,7 @@
-"""Control an FMI 2 or FMI 3 co-simulation FMU, and compare the cost with LQR's.
+"""Control an FMI 2 or FMI 3 co-simulation FMU, and compare the cost with that of the base alone.
 
-CONFIG is optional. Where it has no A and B, they are found by nudging the FMU about
-the operating point. An FMU is a program: run only those that you trust.
+CONFIG is optional. Where it has no model, A and B are found by nudging the FMU about the operating point. With a C or
+a transfer function, only outputs are read. An FMU is a program: run only those that you trust.
 """
 
 import argparse
@@ -27,6 +27,7 @@ EXAMPLES = """
 controller-service fmu carts.fmu
 controller-service fmu carts.fmu cost.toml --states x --inputs u --set stiffness=6 --output run.csv
 controller-service fmu carts.fmu --inputs "u[1]" --disturbance-inputs "u[2]" --disturbance wind.csv
+controller-service fmu carts.fmu pid.toml --outputs "y[1]" --inputs "u[1]"
 controller-service fmu carts.fmu --server tcp://127.0.0.1:5555 --loop carts --paced
 """
 
@@ -39,8 +40,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_json(parser)
 
     group = parser.add_argument_group("the FMU's variables: NAME is a scalar, a whole array or an element such as x[1]")
-    for option, default in (("states", "plant.state_names, or the outputs"), ("inputs", "plant.input_names, or all")):
-        group.add_argument(f"--{option}", type=_names, metavar="A,B", help=f"the loop's {option} (default: {default})")
+    measured = "what the loop measures (default: plant.state_names or plant.output_names, or the FMU's outputs)"
+    group.add_argument("--states", "--outputs", type=_names, metavar="A,B", help=measured)
+    driven = "the loop's inputs (default: plant.input_names, or all)"
+    group.add_argument("--inputs", type=_names, metavar="A,B", help=driven)
     group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter or a start value")
     group.add_argument("--disturbance-inputs", type=_names, metavar="A,B", help="inputs to drive from --disturbance")
     group.add_argument("--disturbance", type=Path, metavar="FILE", help="a row a step, and a column for each of those")
@@ -50,7 +53,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     steps = "how many (default: all of --disturbance, or to the FMU's stop time)"
     group.add_argument("--steps", type=options.positive_count, metavar="N", help=steps)
     group.add_argument("--paced", action="store_true", help="keep to the wall clock (default: lock-step, flat out)")
-    group.add_argument("--no-baseline", action="store_true", help="do not run the FMU again under LQR")
+    group.add_argument("--no-baseline", action="store_true", help="do not run the FMU again under the base alone")
     group.add_argument("--output", type=Path, metavar="FILE.csv", help="write the time, x and u of each step")
     group.add_argument("--save-config", type=Path, metavar="FILE", help="write the loop's config, with A and B")
 
@@ -78,8 +81,8 @@ def run(args: argparse.Namespace) -> None:
         if args.save_config:
             write_config(args.save_config, loop.config.plain(), f"The loop around {args.model.name}.")
         controlled = _control(args, simulator, loop, disturbances)
-        lqr_cost = None if args.no_baseline else _lqr_cost(simulator, loop, disturbances[: len(controlled.x)])
-    _print(args, simulator, loop, controlled, lqr_cost)
+        base_cost = None if args.no_baseline else _base_cost(simulator, loop, disturbances[: len(controlled.x)])
+    _print(args, simulator, loop, controlled, base_cost)
 
 
 def _names(text: str) -> list[str]:
@@ -107,6 +110,7 @@ def _check_options(args: argparse.Namespace) -> None:
 
 
 def _simulator(args: argparse.Namespace, model: "Model", plant: dict[str, Any]) -> "Simulator":
+    from controller_service.tools.fmu.cosimulation import names_key
     from controller_service.tools.fmu.simulator import Simulator
 
     def named(key: str) -> list[str] | None:
@@ -117,7 +121,7 @@ def _simulator(args: argparse.Namespace, model: "Model", plant: dict[str, Any]) 
         raise InputError("neither the FMU nor plant.dt gives a step size above 0; give one in seconds with --dt")
     disturbed = model.inputs(args.disturbance_inputs) if args.disturbance_inputs else []
     inputs = model.inputs(args.inputs or named("input_names"), without=disturbed)
-    states = model.states(args.states or named("state_names"))
+    states = model.states(args.states or named(names_key(plant)))
     return Simulator(model, states, inputs + disturbed, model.settings(args.set), dt)
 
 
@@ -160,42 +164,48 @@ def _control(args: argparse.Namespace, simulator: "Simulator", loop: "Design", d
     return controlled
 
 
-def _lqr_cost(simulator: "Simulator", loop: "Design", disturbances: "Array") -> float | None:
+def _base_cost(simulator: "Simulator", loop: "Design", disturbances: "Array") -> float | None:
     from controller_service.controller import Controller
+    from controller_service.tools.description import base_name
     from controller_service.tools.fmu.cosimulation import Run, cosimulate
     from controller_service.tools.progress import progress
+    from controller_service.tools.simulation import without_learning
 
-    baseline = Run()
+    baseline, name = Run(), base_name(loop)
     try:
-        lqr = Controller(loop.config.plain() | {"learner": {"kind": "none"}, "K": None, "budget_us": None})
-        with progress("co-simulating LQR", len(disturbances)) as show:
-            cosimulate(simulator, lqr, loop.u_op, disturbances, baseline, show)
+        alone = Controller(without_learning(loop) | {"K": None})
+        with progress(f"co-simulating {name}", len(disturbances)) as show:
+            cosimulate(simulator, alone, loop.u_op, disturbances, baseline, show)
         if len(baseline.x) < len(disturbances):
             raise InputError(f"the FMU ended the simulation at time {simulator.time:g}")
     except InputError as error:
-        warn(f"there is no LQR to compare with: {error}")
+        warn(f"there is no {name} to compare with: {error}")
         return None
     return baseline.cost(loop)
 
 
 def _print(
-    args: argparse.Namespace, simulator: "Simulator", loop: "Design", run: "Run", lqr_cost: float | None
+    args: argparse.Namespace, simulator: "Simulator", loop: "Design", run: "Run", base_cost: float | None
 ) -> None:
     from controller_service.files.source import listed
+    from controller_service.tools.description import base_name, reading_noun
     from controller_service.tools.simulation import cost_ratio
 
     states, inputs = [s.name for s in simulator.states], [s.name for s in simulator.inputs[: loop.n_u]]
     cost, delay = run.cost(loop), loop.config.plant.input_delay
-    ratio = cost_ratio(cost, lqr_cost or 0)
+    ratio = cost_ratio(cost, base_cost or 0)
+    name = base_name(loop)
     if args.json:
         plant = {"states": states, "inputs": inputs, "dt": simulator.dt, "A": loop.A, "B": loop.B, "input_delay": delay}
-        costs = {"steps": len(run.x), "cost": cost, "lqr_cost": lqr_cost, "ratio": ratio}
+        costs = {"steps": len(run.x), "cost": cost, "baseline": name, "lqr_cost": base_cost, "ratio": ratio}
+        if loop.config.plant.n_outputs:
+            plant |= dict(zip("CD", loop.config.plant.sensors(), strict=True))
         print_json(costs | plant | {"statuses": run.statuses, "late_steps": run.late_steps})
         return
     rows = [
-        ("states", listed(states)),
+        (f"{reading_noun(loop)}s", listed(states)),
         ("inputs", listed(inputs) + (f", delayed by {delay} step(s)" if delay else "")),
         ("steps", f"{len(run.x):,} of {simulator.dt:g} s"),
-        ("cost", f"{cost:.6g}" + ("" if ratio is None else f"  ({ratio:.3f} of LQR's)")),
+        ("cost", f"{cost:.6g}" + ("" if ratio is None else f"  ({ratio:.3f} of {name}'s)")),
     ]
-    print_table(rows if lqr_cost is None else [*rows, ("LQR cost", f"{lqr_cost:.6g}")])
+    print_table(rows if base_cost is None else [*rows, (f"{name} cost", f"{base_cost:.6g}")])

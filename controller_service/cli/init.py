@@ -39,9 +39,9 @@ def _as_yaml(toml: str) -> str:
     """The starter keeps each setting on one line, with values that both languages spell alike."""
     lines, indent = [], ""
     for line in toml.splitlines():
-        if section := re.fullmatch(r"\[(\w+)\]", line):
-            lines.append(f"{section[1]}:")
+        if section := re.fullmatch(r"(#*)\[(\w+)\]", line):
+            lines.append(f"{section[1]}{section[2]}:")
             indent = "  "
         else:
-            lines.append((indent + re.sub(r"^(#?\w+) = ", r"\1: ", line)).rstrip())
+            lines.append((indent + re.sub(r"^(#*\w+) = ", r"\1: ", line)).rstrip())
     return "\n".join(lines) + "\n"

@@ -22,7 +22,7 @@ COMMANDS = {
     "demo": "control a power grid's frequency through a real server, and plot it",
     "init": "write a commented starter config",
     "check": "show what the service makes of a config",
-    "simulate": "run a config under a disturbance, beside LQR",
+    "simulate": "run a config under a disturbance, beside its base alone",
     "study": "measure regret over seeds, horizons, noises and learners",
     "serve": "answer plants over ZeroMQ",
     "watch": "show a running server's loops, live",

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         print_json(asdict(trial))
         return 0
-    costs = {"as recorded": trial.recorded_cost, str(args.config): trial.cost, "LQR": trial.lqr_cost}
+    costs = {"as recorded": trial.recorded_cost, str(args.config): trial.cost, trial.baseline: trial.lqr_cost}
     rows = [
         (label, f"{cost:.6g}", f"{ratio:.3f}" if (ratio := cost_ratio(cost, trial.recorded_cost)) else "")
         for label, cost in costs.items()

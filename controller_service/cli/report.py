@@ -1,4 +1,4 @@
-"""Write one self-contained HTML page: cost beside LQR, states and inputs, the disturbance, the policy and latency.
+"""Write one self-contained HTML page: cost beside the base alone, signals, the disturbance, the policy and latency.
 
 SOURCE is a server's --state-dir, whose journal is read, or a config, which is simulated as by `simulate`.
 """

@@ -1,6 +1,7 @@
 """The options of a simulation, which `simulate` and `report` share."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from controller_service.errors import InputError
 if TYPE_CHECKING:
     from controller_service.control.design import Design
     from controller_service.tools.runner import Array
-    from controller_service.tools.simulation import Simulation
+    from controller_service.tools.simulation import Scenario, Simulation
 
 _GENERATED: dict[str, Any] = {"noise": "student-t", "correlation": 0.9, "seed": 0, "steps": 10_000}
 
@@ -28,16 +29,21 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--correlation", type=_correlation, metavar="R", help=correlation)
     group.add_argument("--seed", type=options.whole_number, metavar="N", help="(default: 0)")
 
-    group = parser.add_argument_group("how it reaches the plant (default: a signal for each state, which is w itself)")
+    group = parser.add_argument_group("how it reaches the plant (default: onto each state, or with outputs through B)")
     route = group.add_mutually_exclusive_group()
     names = options.comma_separated
     route.add_argument("--states", type=names, metavar="A,B", help="onto these states, by name or number from 1")
     route.add_argument("--inputs", type=names, metavar="A,B", help="through these inputs' columns of B")
+    route.add_argument("--outputs", type=names, metavar="A,B", help="onto these outputs, where the cost feels it")
     route.add_argument("--through-inputs", action="store_true", help="through B, from the first input on")
     group.add_argument("--center", action="store_true", help="subtract each signal's mean")
     group.add_argument("--scale", type=options.finite_number, metavar="FACTOR", help="multiply the signals by this")
     steps = "how many to run (default: all of a recording, or 10000)"
     group.add_argument("--steps", type=options.positive_count, metavar="N", help=steps)
+
+    group = parser.add_argument_group("the sensors")
+    sensors = "the standard deviation of white noise on every reading, or on each (default: from noise.V, or 0)"
+    group.add_argument("--sensor-noise", type=_deviations, metavar="SIGMA,...", help=sensors)
 
     group = parser.add_argument_group("through a running server (default: in this process)")
     group.add_argument("--server", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5555; a new loop is opened there")
@@ -51,15 +57,17 @@ def run_scenario(args: argparse.Namespace, *, policies: int = 0) -> tuple["Simul
     from controller_service.tools.simulation import Server, simulate
 
     if args.disturbance:
-        refuse_options(args, ("noise", "correlation", "seed"), "is for a generated disturbance, not --disturbance")
+        refuse_options(args, ("noise", "correlation"), "is for a generated disturbance, not --disturbance")
     else:
         refuse_options(args, ("columns", "variable"), "chooses from a recording, and --disturbance names none")
     if not args.server:
         refuse_options(args, ("server_key", "client_key"), "is for a server, and --server names none")
     loop_design = design(parse_config(options.load_config(args)))
-    w, description = _disturbance(args, loop_design)
+    if getattr(args, "regret", False):
+        _check_regret(args, loop_design)
+    scenario, description = _with_sensor_noise(args, loop_design, *_disturbance(args, loop_design))
     server = Server(args.server, args.server_key, args.client_key) if args.server else None
-    simulation = simulate(loop_design, w, server, policies=policies)
+    simulation = simulate(loop_design, scenario, server, policies=policies)
     for warning in simulation.warnings:
         warn(warning)
     return simulation, description
@@ -72,19 +80,58 @@ def refuse_options(args: argparse.Namespace, names: tuple[str, ...], reason: str
             raise InputError(f"--{name.replace('_', '-')} {reason}; leave it out")
 
 
-def _disturbance(args: argparse.Namespace, design: "Design") -> tuple["Array", str]:
+def _check_regret(args: argparse.Namespace, design: "Design") -> None:
+    if not design.config.is_plain:
+        has = "outputs" if design.config.plant.n_outputs else "a base"
+        raise InputError(
+            f"--regret needs the whole state under a static gain K, and this config has {has}; "
+            "leave it out to compare with the base alone"
+        )
+    refuse_options(args, ("sensor_noise",), "hides the state, which --regret needs")
+
+
+def _with_sensor_noise(
+    args: argparse.Namespace, design: "Design", scenario: "Scenario", description: str
+) -> tuple["Scenario", str]:
+    import numpy as np
+
+    from controller_service.tools.description import reading_noun
+    from controller_service.tools.disturbances import sensor_noise
+
+    V = design.config.noise.matrices(design.n_x, design.n_y)[1] if design.config.noise else None
+    source = "from noise.V"
+    if sigmas := args.sensor_noise:
+        if len(sigmas) not in (1, design.n_y):
+            cause = f"has {len(sigmas)} numbers for {design.n_y} {reading_noun(design)}(s)"
+            raise InputError(f"--sensor-noise: {cause}; give one for all, or one for each")
+        V, source = np.eye(design.n_y) * np.square(sigmas), f"of {', '.join(f'{sigma:g}' for sigma in sigmas)} rms"
+    if V is None or not V.any():
+        if args.disturbance:
+            refuse_options(args, ("seed",), "is for a generated disturbance, not --disturbance")
+        return scenario, description + ", with no sensor noise" * bool(design.config.plant.n_outputs)
+    noise = sensor_noise(V, len(scenario.w), args.seed or 0)
+    return replace(scenario, sensor_noise=noise), f"{description}, with sensor noise {source}"
+
+
+def _disturbance(args: argparse.Namespace, design: "Design") -> tuple["Scenario", str]:
     import numpy as np
 
     from controller_service.files.source import listed
-    from controller_service.tools.description import signal_names
+    from controller_service.tools.description import signal_names, state_names
     from controller_service.tools.disturbances import generate, positions
+    from controller_service.tools.simulation import Scenario
 
-    through_inputs = bool(args.inputs or args.through_inputs)
-    names = signal_names(design)[through_inputs]
-    words, option = (args.inputs, "--inputs") if through_inputs else (args.states, "--states")
+    has_outputs, (outputs, inputs) = design.config.plant.n_outputs > 0, signal_names(design)
+    if args.outputs and not has_outputs:
+        raise InputError("--outputs: this loop measures its state; use --states, or add plant.C")
+    # The states of a model with outputs often mean nothing by themselves.
+    through_inputs = bool(args.inputs or args.through_inputs or (has_outputs and not (args.states or args.outputs)))
+    option = "--inputs" if through_inputs else "--outputs" if args.outputs else "--states"
+    names = {"--inputs": inputs, "--outputs": outputs, "--states": state_names(design)}[option]
+    words = args.inputs or args.outputs or args.states
     places = positions(words, names, option) if words else None
     if args.disturbance:
-        signals, places, source = _recorded(args, names, places)
+        signals, places, source = _recorded(args, names, places, "input" if through_inputs else "state")
     else:
         given = _GENERATED | {key: getattr(args, key) for key in _GENERATED if getattr(args, key) is not None}
         places = places or list(range(len(names)))
@@ -95,13 +142,22 @@ def _disturbance(args: argparse.Namespace, design: "Design") -> tuple["Array", s
     with np.errstate(over="ignore", invalid="ignore"):
         if args.scale is not None:
             signals, source = signals * args.scale, f"{source}, times {args.scale:g}"
-        w = signals @ (design.B if through_inputs else np.eye(design.n_x))[:, places].T
-    if not np.isfinite(w).all():
+        w, on_outputs = np.zeros((len(signals), design.n_x)), np.zeros((len(signals), design.n_y))
+        if args.outputs:
+            on_outputs[:, places] = signals
+        else:
+            w = signals @ (design.B if through_inputs else np.eye(design.n_x))[:, places].T
+        if through_inputs and design.config.plant.D:
+            on_outputs[1:] = signals[:-1] @ design.config.plant.sensors()[1][:, places].T
+    if not (np.isfinite(w).all() and np.isfinite(on_outputs).all()):
         raise InputError("the disturbance overflows; make --scale smaller")
-    return w, f"{source}, {'through' if through_inputs else 'onto'} {listed((names[i] for i in places), 6)}"
+    route = f"{'through' if through_inputs else 'onto'} {listed((names[i] for i in places), 6)}"
+    return Scenario(w, on_outputs if has_outputs else None), f"{source}, {route}"
 
 
-def _recorded(args: argparse.Namespace, names: list[str], places: list[int] | None) -> tuple["Array", list[int], str]:
+def _recorded(
+    args: argparse.Namespace, names: list[str], places: list[int] | None, noun: str
+) -> tuple["Array", list[int], str]:
     from controller_service.files.source import listed, mistake
     from controller_service.tools.disturbances import named_alike
 
@@ -120,10 +176,17 @@ def _recorded(args: argparse.Namespace, names: list[str], places: list[int] | No
         raise mistake(args.disturbance, f"{has}, but the plant has {len(names)} input(s); choose with --columns")
     else:
         mend = "say where they act with --states, --inputs or --through-inputs, or choose among them with --columns"
-        raise mistake(args.disturbance, f"{has}, but the plant has {len(names)} state(s); {mend}")
+        raise mistake(args.disturbance, f"{has}, but the plant has {len(names)} {noun}(s); {mend}")
     if args.steps and args.steps > rows:
         raise mistake(args.disturbance, f"has {rows} rows, fewer than --steps {args.steps}; lower it, or leave it out")
     return recording.values[: args.steps], places, f"{args.disturbance.name} ({listed(recording.names, 6)})"
+
+
+def _deviations(text: str) -> list[float]:
+    sigmas = [options.finite_number(word) for word in options.comma_separated(text)]
+    if not 0 <= min(sigmas) <= max(sigmas) < 1e100:
+        raise argparse.ArgumentTypeError("a standard deviation lies between 0 and 1e100")
+    return sigmas
 
 
 def _correlation(text: str) -> float:

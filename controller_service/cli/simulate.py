@@ -1,6 +1,7 @@
-"""Run a config in closed loop under a recorded or generated disturbance, and compare its cost with LQR's.
+"""Run a config in closed loop under a recorded or generated disturbance, and compare its cost with its base's.
 
-The plant starts at its operating point. Each cost is the plain sum of c_t over the same disturbances.
+That is LQR, LQG if outputs are measured, or the config's own `base`. The plant starts at its operating point. Each cost
+is the plain sum of c_t over the same disturbances, on the true signals, without sensor noise.
 """
 
 import argparse
@@ -22,6 +23,7 @@ controller-service simulate plant.toml --regret
 controller-service simulate plant.toml --noise gaussian --correlation 0 --steps 1e5
 controller-service simulate plant.toml --disturbance wind.csv --columns Ux,Uy --through-inputs --center
 controller-service simulate plant.mat --time continuous --dt 0.01 --disturbance quake.csv --states 2
+controller-service simulate examples/pid.toml --sensor-noise 0.01
 controller-service simulate plant.toml --server tcp://127.0.0.1:5555 --json
 """
 
@@ -54,7 +56,7 @@ def _regret(simulation: "Simulation") -> "Regret":
 
     design, run = simulation.design, simulation.outcome.trajectory
     with progress("searching in hindsight"), threadpool_limits(1):  # the products are too thin to share out
-        regret = analyse(design, simulation.w, run.x - design.x_op, run.u - design.u_op)
+        regret = analyse(design, simulation.scenario.w, run.x - design.x_op, run.u - design.u_op)
     for remark in regret.notes:
         note(remark)
     return regret
@@ -75,15 +77,18 @@ def _regret_rows(regret: "Regret") -> list[tuple[str, str]]:
 
 
 def summarize(simulation: "Simulation") -> dict[str, Any]:
-    from controller_service.tools.simulation import K_ALONE, LQR, cost_ratio, latency_percentiles
+    from controller_service.tools.description import base_name
+    from controller_service.tools.simulation import K_ALONE, cost_ratio, latency_percentiles
 
+    base = base_name(simulation.design)
     outcome, totals = simulation.outcome, {name: run.total for name, run in simulation.baselines.items()}
     return {
         "steps": len(outcome.costs),
         "cost": outcome.total,
-        "lqr_cost": totals.get(LQR),
-        "ratio": cost_ratio(outcome.total, totals.get(LQR, 0)),
-        "k_alone_cost": totals.get(K_ALONE, totals.get(LQR)),
+        "baseline": base,
+        "lqr_cost": totals.get(base),
+        "ratio": cost_ratio(outcome.total, totals.get(base, 0)),
+        "k_alone_cost": totals.get(K_ALONE, totals.get(base)),
         "diverged": outcome.trajectory.diverged,
         "statuses": Counter(simulation.statuses),
         "latency_us": latency_percentiles(outcome.trajectory.seconds * 1e6),
@@ -92,10 +97,8 @@ def summarize(simulation: "Simulation") -> dict[str, Any]:
 
 
 def summary_rows(simulation: "Simulation", timed: str) -> list[tuple[str, str]]:
-    from controller_service.tools.simulation import LQR
-
     summary = summarize(simulation)
-    ratio = "" if summary["ratio"] is None else f"  ({summary['ratio']:.3f} of {LQR}'s)"
+    ratio = "" if summary["ratio"] is None else f"  ({summary['ratio']:.3f} of {summary['baseline']}'s)"
     degraded = [f"{count:,} {status}" for status, count in summary["statuses"].items() if status != "ok"]
     return [
         ("steps", f"{summary['steps']:,}" + (f", of which {', '.join(degraded)}" if degraded else "")),

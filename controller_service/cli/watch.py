@@ -1,7 +1,7 @@
 """Show what a running server's loops are doing, live.
 
 Latency is the time inside the server, over recent steps. Cost is the recent mean, beside what
-K alone would have cost. In a pipe, or with --once, the table is printed once. Ctrl-C ends it.
+the base alone would have cost. In a pipe, or with --once, the table is printed once. Ctrl-C ends it.
 """
 
 import argparse

@@ -4,34 +4,80 @@ from controller_service.control.design import Design, describe
 
 
 def signal_names(design: Design) -> tuple[list[str], list[str]]:
-    """The states' names and the inputs'."""
+    """The names of what is measured, which is the states or the outputs, and of the inputs."""
     plant = design.config.plant
-    states = plant.state_names or [f"x{i + 1}" for i in range(design.n_x)]
-    return list(states), list(plant.input_names or [f"u{i + 1}" for i in range(design.n_u)])
+    outputs = plant.output_names or [f"y{i + 1}" for i in range(plant.n_outputs)]
+    return list(outputs or state_names(design)), list(plant.input_names or [f"u{i + 1}" for i in range(design.n_u)])
+
+
+def state_names(design: Design) -> list[str]:
+    return list(design.config.plant.state_names or [f"x{i + 1}" for i in range(design.n_x)])
+
+
+def reading_noun(design: Design) -> str:
+    return "output" if design.config.plant.n_outputs else "state"
+
+
+def base_name(design: Design) -> str:
+    """Of the controller that a loop is compared with."""
+    if (base := design.config.base) is None:
+        return "LQG" if design.config.plant.n_outputs else "LQR"
+    return "PID" if base.kind == "pid" else "base"
+
+
+def gain_law(design: Design) -> str:
+    return "u = -Kx" + ", where x is the filter's estimate" * bool(design.config.plant.n_outputs)
 
 
 def design_rows(design: Design) -> list[tuple[str, str]]:
     """A label and its text for each fact."""
     facts, config, plant = describe(design), design.config, design.config.plant
     step = f", with a step of {plant.dt:g} s" if plant.dt else ""
+    outputs = f", {counted(plant.n_outputs, 'output')}" * bool(plant.n_outputs)
     limits = [key for key in ("u_min", "u_max", "du_max") if getattr(plant, key) is not None]
     certificate = "no certificate was found; only the paper learner needs one"
     if facts["kappa"] is not None:
         certificate = f"kappa {facts['kappa']:.4g}, gamma {facts['gamma']:.4g}" + " (diagonal)" * facts["diagonal"]
     rows = {
-        "plant": f"{counted(design.n_x, 'state')}, {counted(design.n_u, 'input')}",
+        "plant": f"{counted(design.n_x, 'state')}, {counted(design.n_u, 'input')}{outputs}",
         "time": f"continuous, held over steps of {plant.dt:g} s" if plant.time == "continuous" else f"discrete{step}",
         "input delay": counted(plant.input_delay, "step") if plant.input_delay else None,
         "input limits": ", ".join(limits) or "none",
         "cost": f"{config.cost.kind}, {config.cost_mode}",
-        "gain": "LQR of the cost" if config.K is None else "K from the config",
+        "gain": None if config.base else "LQR of the cost" if config.K is None else "K from the config",
+        "base": _base_in_words(design),
+        "filter": _filter_in_words(design),
         "spectral radius": f"{facts['spectral_radius']:.9g}",
-        "strong stability": certificate,
+        "strong stability": certificate if config.is_plain else None,
         "learner": f"{config.learner.kind}, H = {facts['H']}",
         "latency budget": f"{config.budget_us:g} µs" if config.budget_us else "none (lock-step)",
         "memory": f"{facts['memory_bytes'] / 2**20:.3g} MiB",
     }
     return [(label, text) for label, text in rows.items() if text]
+
+
+def _base_in_words(design: Design) -> str | None:
+    config, base = design.config, design.config.base
+    if base is None:
+        return "LQG: that gain, on the filter's estimate" if config.plant.n_outputs and config.K is None else None
+    if base.kind == "external":
+        return "external: the rig adds the reply to its own controller's input"
+    if base.kind == "pid":
+        gains = {key: getattr(base, key) for key in ("kp", "ki", "kd", "tf")}
+        terms = (f"{key} {' '.join(f'{gain:.5g}' for gain in each)}" for key, each in gains.items() if each)
+        return f"PID on e = reference - y, with {', '.join(terms)}"
+    order = len(base.system(design.n_y, design.n_u, config.plant.dt).A)
+    form = "a transfer function" if base.num else "a state-space system" if order else "a static gain"
+    time = ", discretised by Tustin's rule" * (base.time == "continuous")
+    return f"{form} on e = reference - y" + f", with {counted(order, 'state')}{time}" * bool(order)
+
+
+def _filter_in_words(design: Design) -> str | None:
+    if not design.config.plant.n_outputs:
+        return None
+    given = [f"noise.{key}" for key in "WV" if getattr(design.config.noise, key, None) is not None]
+    source = f"from {' and '.join(given)}" if given else "for covariances that it chose"
+    return f"steady Kalman filter, {source}" + "; it feeds only the learner" * (design.config.base is not None)
 
 
 def counted(count: int, noun: str) -> str:

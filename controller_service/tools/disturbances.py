@@ -57,6 +57,13 @@ def generate(
     return np.asarray(lfilter([1.0], [1.0, -correlation], draws, axis=0), dtype=np.float64)
 
 
+def sensor_noise(V: Array, steps: int, seed: int) -> Array:
+    """White and Gaussian, with covariance V, and independent of what `generate` makes of the same seed."""
+    variances, directions = np.linalg.eigh(V)
+    root = directions * np.sqrt(np.maximum(variances, 0)) @ directions.T
+    return np.asarray(np.random.default_rng([seed, 1]).standard_normal((steps, len(V))) @ root, dtype=np.float64)
+
+
 def positions(words: Sequence[str], names: Sequence[str], option: str) -> list[int]:
     """Where the states or inputs that an option lists, by name or by number from 1, stand among `names`."""
     numbers = [str(place + 1) for place in range(len(names))]

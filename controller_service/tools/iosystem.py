@@ -23,24 +23,28 @@ def io_system(
     *,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
+    references: Sequence[str] = (),
     name: str = "controller",
 ) -> Any:
-    """A discrete `control.NonlinearIOSystem` from the plant's state to its input, with the sign of feedback included.
+    """A discrete `control.NonlinearIOSystem` from what is measured to the plant's input, with the sign of feedback.
 
-    The signals are x[0], x[1]... and u[0], u[1]... unless named. The one state counts steps: a simulation that starts
-    it at 0 starts from the controller as it is now.
+    The signals are x[0], x[1]... and u[0], u[1]... unless named; x is the plant's outputs if the config has a C.
+    `references` names further inputs, which carry the set-point for each entry of x. The one state counts steps: a
+    simulation that starts it at 0 starts from the controller as it is now.
     """
     require_extra("control", "control", "an I/O system")
     import control
 
-    n_u, n_x = controller.K.shape
+    n_u, n_x = len(controller.K), controller.n_x
     inputs = [f"x[{i}]" for i in range(n_x)] if inputs is None else list(inputs)
     outputs = [f"u[{i}]" for i in range(n_u)] if outputs is None else list(outputs)
     if (len(inputs), len(outputs)) != (n_x, n_u):
-        raise InputError(f"name {n_x} inputs, which are the plant's states, and {n_u} outputs, which are its inputs")
+        raise InputError(f"name {n_x} inputs, which the plant measures, and {n_u} outputs, which are its inputs")
+    if references and len(references) != n_x:
+        raise InputError(f"name {n_x} references, one for each signal that the plant measures, or none")
     if not dt or dt < 0:
         raise InputError("the controller is discrete; give the plant's sample time as dt")
-    block = _Block(controller)
+    block, inputs = _Block(controller), [*inputs, *references]
     return control.nlsys(block.update, block.output, inputs=inputs, outputs=outputs, states=["step"], dt=dt, name=name)
 
 
@@ -81,5 +85,6 @@ class _Block:
         if self._taken is not None:
             self._controller.restore_state(self._before)
             self._taken = None
-        self._answers[x.tobytes()] = self._controller.step(x)
+        reading, reference = np.split(x, [self._controller.n_x])
+        self._answers[x.tobytes()] = self._controller.step(reading, reference=reference if len(reference) else None)
         self._taken = x.tobytes()

@@ -1,24 +1,26 @@
 """Run a loop under given disturbances, in process or through a server, and its baselines under the same ones."""
 
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from controller_client import Client, ServiceError
-from controller_service.control.costs import parse_cost
+from controller_service.control.costs.form import Cost
 from controller_service.control.design import Design
 from controller_service.control.loop import warm_kernels
 from controller_service.control.reference import Reference
 from controller_service.controller import Controller
 from controller_service.errors import InputError
+from controller_service.tools.description import base_name
 from controller_service.tools.progress import progress
-from controller_service.tools.runner import Array, Plant, Step, Trajectory, run_closed_loop
+from controller_service.tools.runner import Array, Plant, Trajectory, run_closed_loop
 
-LQR, K_ALONE = "LQR", "K alone"
+K_ALONE = "K alone"
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,41 @@ class Server:
     endpoint: str
     server_key: Path | None = None
     client_key: Path | None = None
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All that a plant meets, whoever controls it. See `run_closed_loop`."""
+
+    w: Array
+    on_outputs: Array | None = None
+    sensor_noise: Array | None = None
+    start: Array | None = None
+    earlier: Array | None = None
+    references: Array | None = None  # a row for each step, which is NaN before the first set-point
+    anchors: Array | None = None
+    taken_over: Array | None = None  # the input in force before the first step
+
+    def run(self, design: Design, controller: Controller | Client, after_step: Callable[[int], None]) -> "Outcome":
+        rows, first = iter(() if self.references is None else self.references), iter([self.taken_over])
+
+        def step(x: Array) -> Array:
+            row = next(rows, None)
+            reference = None if row is None or np.isnan(row[0]) else row
+            return controller.step(x, u_applied=next(first, None), reference=reference)
+
+        trajectory = run_closed_loop(
+            Plant.of(design),
+            controller.step if self.references is None and self.taken_over is None else step,
+            self.w,
+            start=self.start,
+            earlier=self.earlier,
+            progress=after_step,
+            anchors=self.anchors,
+            on_outputs=self.on_outputs,
+            sensor_noise=self.sensor_noise,
+        )
+        return Outcome.of(design, trajectory, self.references)
 
 
 @dataclass(frozen=True)
@@ -37,9 +74,9 @@ class Outcome:
 
     @classmethod
     def of(cls, design: Design, trajectory: Trajectory, references: Array | None = None) -> "Outcome":
-        cost = parse_cost(design.config.cost, design.n_x, design.n_u)
         centres = None if references is None else centres_of(design, references[: len(trajectory.x)])
-        return cls(trajectory, cost.values(trajectory.x - design.x_op, trajectory.u - design.u_op, centres))
+        cost = design.config.parsed_cost()
+        return cls(trajectory, cost_values(design, cost, trajectory.x, trajectory.states, trajectory.u, centres))
 
     @property
     def total(self) -> float:
@@ -49,7 +86,7 @@ class Outcome:
 @dataclass(frozen=True)
 class Simulation:
     design: Design
-    w: Array
+    scenario: Scenario
     outcome: Outcome
     baselines: Mapping[str, Outcome]
     statuses: list[str]
@@ -57,12 +94,13 @@ class Simulation:
     warnings: list[str]
 
 
-def simulate(design: Design, w: Array, server: Server | None = None, *, policies: int = 0) -> Simulation:
-    """Start from the operating point and take a step for each row of `w`, keeping about `policies` copies of M_t."""
+def simulate(design: Design, scenario: Scenario, server: Server | None = None, *, policies: int = 0) -> Simulation:
+    """Run the loop and then its baselines, keeping about `policies` copies of M_t."""
     if design.config.cost_mode == "oracle":
         raise InputError('cost_mode is "oracle", but a simulation has no oracle; use "fixed" and a cost to judge by')
     statuses: list[str] = []
     kept: dict[int, Array] = {}
+    w = scenario.w
     every = -(-len(w) // policies) if policies else 0
     with _remote(design, server) if server else nullcontext(_local(design)) as controller:
         with progress("simulating", len(w)) as show:
@@ -73,25 +111,23 @@ def simulate(design: Design, w: Array, server: Server | None = None, *, policies
                 if every and (done % every == 0 or done in (1, len(w))):
                     kept[done - 1] = np.array(controller.save_policy()["M"])
 
-            trajectory = run_closed_loop(Plant.of(design), controller.step, w, progress=after_step)
+            outcome = scenario.run(design, controller, after_step)
         warnings = list(dict.fromkeys([*design.warnings, *controller.stats()["warnings"]]))
-    if trajectory.diverged:
-        warnings.append(_divergence("the loop", design, trajectory))
-    baselines = run_baselines(design, w, warnings)
-    return Simulation(design, w, Outcome.of(design, trajectory), baselines, statuses, kept, warnings)
+    if outcome.trajectory.diverged:
+        warnings.append(_divergence("the loop", design, outcome.trajectory))
+    baselines = run_baselines(design, scenario, warnings)
+    return Simulation(design, scenario, outcome, baselines, statuses, kept, warnings)
 
 
-def run_baselines(
-    design: Design,
-    w: Array,
-    warnings: list[str],
-    start: Array | None = None,
-    references: Array | None = None,
-    anchors: Array | None = None,
-) -> dict[str, Outcome]:
-    """LQR, and K alone if the config gives a K. They keep the limits and allow for the delay, as the loop does."""
-    config = design.config.plain() | {"learner": {"kind": "none"}, "cost_mode": "fixed", "budget_us": None}
-    configs = {LQR: config | {"K": None}} | ({} if config.get("K") is None else {K_ALONE: config})
+def without_learning(design: Design) -> dict[str, Any]:
+    """The config of the base alone. It keeps the limits and allows for the delay, as the loop does."""
+    return design.config.plain() | {"learner": {"kind": "none"}, "cost_mode": "fixed", "budget_us": None}
+
+
+def run_baselines(design: Design, scenario: Scenario, warnings: list[str]) -> dict[str, Outcome]:
+    """The user's base, or else LQR or LQG; and K alone if the config gives a K."""
+    config = without_learning(design)
+    configs = {base_name(design): config | {"K": None}} | ({} if config.get("K") is None else {K_ALONE: config})
     outcomes = {}
     for name, baseline in configs.items():
         try:
@@ -99,28 +135,26 @@ def run_baselines(
         except InputError as error:  # a cost may have no LQR, when the config brings its own K
             warnings.append(f"there is no {name} to compare with: {error}")
             continue
-        with progress(f"simulating {name}", len(w)) as show:
-            step = following(controller, references)
-            trajectory = run_closed_loop(Plant.of(design), step, w, start=start, progress=show, anchors=anchors)
-        if trajectory.diverged:
-            warnings.append(_divergence(name, design, trajectory))
-        outcomes[name] = Outcome.of(design, trajectory, references)
+        with progress(f"simulating {name}", len(scenario.w)) as show:
+            outcomes[name] = outcome = scenario.run(design, controller, show)
+        if outcome.trajectory.diverged:
+            warnings.append(_divergence(name, design, outcome.trajectory))
     return outcomes
 
 
-def following(controller: Controller, references: Array | None) -> Step:
-    """The controller's step, given each row of `references` in turn unless it is NaN."""
-    if references is None:
-        return controller.step
-    rows = iter(references)
-    return lambda x: controller.step(x, reference=None if np.isnan((row := next(rows))[0]) else row)
+def cost_values(design: Design, cost: Cost, x: Array, states: Array | None, u: Array, centres: Array | None) -> Array:
+    """c_t, from absolute signals. The model's `states` count only where the cost weighs them beside outputs."""
+    weighed = x - design.y_op
+    if len(cost.g) > design.n_y + design.n_u:
+        assert states is not None
+        weighed = np.hstack([weighed, states - design.x_op])
+    return cost.values(weighed, u - design.u_op, centres)
 
 
 def centres_of(design: Design, references: Array) -> Array:
-    """The (x, u) that the cost is measured from, for each row."""
-    plant, cost = design.plant(), parse_cost(design.config.cost, design.n_x, design.n_u)
-    matrix = Reference.unset(plant, design.parts, cost.curvature(penalties=False)).centres()
-    return (references - design.x_op) @ matrix.T
+    """The point that the cost is measured from, for each row."""
+    curvature = design.config.parsed_cost().curvature(penalties=False)
+    return (references - design.y_op) @ Reference.unset(design.plant(), design.parts, curvature).centres().T
 
 
 def cost_ratio(cost: float, baseline: float) -> float | None:

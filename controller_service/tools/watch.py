@@ -26,7 +26,7 @@ _HEADINGS = (
     "budget\nus",
     "misses",
     "cost",
-    "K\nalone",
+    "base\nalone",
     "trust",
     "w\nrms",
     "w\nkurt",

@@ -48,9 +48,20 @@ def test_check_on_real_matlab_files(cli, shared_data, name, n_x):
 def test_the_starter_runs_as_it_is_and_with_every_setting_on(cli, name):
     assert cli("init", name).status == 0
     assert cli("check", name, "--json").json["warnings"] == []
-    Path(name).write_text(re.sub(r"(?m)^( *)#(?=\w)", r"\1", Path(name).read_text()))
+    Path(name).write_text(re.sub(r"(?m)^( *)#(?=[\w[])", r"\1", Path(name).read_text()))
     assert read_config(Path(name))[0]["plant"]["input_delay"] == 1
     assert cli("check", name).status == 0
+
+
+@pytest.mark.parametrize("name", ["plant.toml", "rig.yaml"])
+def test_the_starter_runs_with_its_transfer_function_and_pid(cli, name):
+    cli("init", name)
+    without_matrices = re.sub(r"(?m)^ *[AB]( =|:) .*", "", Path(name).read_text())
+    Path(name).write_text(re.sub(r"(?m)^( *)##(?=\S)", r"\1", without_matrices))
+    text = cli("check", name).out
+    assert "2 states, 1 input, 1 output" in text
+    assert "PID on e = reference - y, with kp 8, ki 6, kd 3, tf 0.02" in text
+    assert "-Kx" not in text
 
 
 def test_init_replaces_nothing(cli):
@@ -59,7 +70,7 @@ def test_init_replaces_nothing(cli):
     assert Path("plant.toml").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["dc_motor.toml", "two_storeys.yaml"])
+@pytest.mark.parametrize("name", ["dc_motor.toml", "two_storeys.yaml", "pid.toml"])
 def test_an_example_runs_the_command_in_its_comment(cli, name):
     Path("examples").symlink_to(ROOT / "examples")
     command = re.search(r"controller-service (.*)", Path("examples", name).read_text())[1]

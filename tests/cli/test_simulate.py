@@ -103,9 +103,9 @@ def test_a_logger_file_drives_a_public_plant(cli, shared_data):
     assert "skipped lines 1, 3, 4" in result.err
 
 
-def test_the_demo_beats_lqr_and_saves_its_plot(cli):
+def test_the_demo_beats_its_pid_and_saves_its_plot(cli):
     result = cli("demo", "--steps", 3000)
     assert (result.status, result.err) == (0, "")
-    assert float(re.search(r"\((\S+) of LQR's\)", result.out)[1]) < 0.9
+    assert float(re.search(r"\((\S+) of PID's\)", result.out)[1]) < 0.9
     assert "p99" in result.out
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")

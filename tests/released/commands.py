@@ -39,9 +39,12 @@ SCENARIOS = [
     f"--noise laplace --correlation 0.5 --seed 2 --inputs 1 --steps 300 --server {{server}} {KEYS}",
     "--through-inputs --steps 300",
 ]
+ON_OUTPUTS = "pid.json --outputs 1 --sensor-noise 0.01 --steps 300"
 WITH_SERVER = [
     *(f"simulate plant.json {scenario} --json --regret" for scenario in SCENARIOS),
     *(f"report plant.json {scenario} -o simulated.html" for scenario in SCENARIOS),
+    f"simulate {ON_OUTPUTS}",
+    f"report {ON_OUTPUTS} -o outputs.html",
     f"watch {{server}} --loop rig --interval 0.1 --once --json {KEYS}",
     f"profile plant.json --server {{server}} {KEYS} --rate 200 --duration 0.2",
     "replay state --loop rig --tolerance 1e-9 --json",
@@ -55,6 +58,7 @@ NEED_EXTRAS = {
     f"fmu a.fmu plant.json {TIMING} --json --states x --inputs u --set k=1 --disturbance-inputs d --disturbance "
     "log.npz --columns 1 --variable log --steps 5 --paced --no-baseline --output run.csv --save-config fmu.toml "
     f"--server {{server}} --loop carts {KEYS}": "fmu",
+    "fmu a.fmu pid.json --outputs y": "fmu",
 }
 LINES = [*SET_UP, SERVE, *REAL_TIME, *WITH_SERVER, *NEED_EXTRAS]
 
@@ -102,6 +106,8 @@ def write_inputs():
         x = A @ x + B @ u + 0.01 * rng.normal(size=2)
     np.savez("log.npz", log=rows)
     Path("plant.json").write_text(json.dumps(CONFIG))
+    pid = {"plant": {"num": [1], "den": [1, -0.9], "dt": 0.1}, "base": {"kind": "pid", "kp": 0.3, "ki": 0.5}}
+    Path("pid.json").write_text(json.dumps(pid))
     study = {"seeds": 2, "horizons": [30, 60], "noises": {"white": {"kind": "gaussian"}}}
     Path("study.json").write_text(json.dumps(study | {"config": CONFIG, "learners": {"auto": {"kind": "auto"}}}))
 

@@ -10,6 +10,7 @@ import fmpy.validation
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.signal import ss2tf
 
 from controller_client import Connection
 from controller_service import Controller
@@ -197,3 +198,31 @@ def test_fmus_that_cannot_run(run, fmu, tmp_path, change, cause):
 def test_files_that_are_no_fmus(run, known):
     assert "is not an FMU" in run(known)[1]
     assert "No such file" in run(known.with_name("absent.fmu"))[1]
+
+
+def test_an_fmu_of_which_one_output_is_measured_under_a_pid(run, fmus, tmp_path):
+    A, B = carts()
+    num, den = ss2tf(A, B[:, :1], np.eye(1, 4), 0)
+    base, cost = {"kind": "pid", "kp": 10, "ki": 5, "kd": 4}, {"kind": "quadratic", "Q_y": 100, "R": 0.01}
+    config, push = tmp_path / "pid.json", np.sin(0.1 * np.arange(800))
+    np.savetxt(tmp_path / "push.csv", push)
+    pushed = ("--set", "shake=0", "--disturbance-inputs", "u[2]", "--disturbance", tmp_path / "push.csv")
+    words = (fmus[3], config, "--inputs", "u[1]", *pushed)
+    x, integral, last, pid_cost = np.zeros(4), 0.0, 0.0, 0.0
+    for force in push:
+        error = -x[0]
+        integral += DT * (error + last) / 2
+        command = 10 * error + 5 * integral + 4 * (error - last) / DT
+        x, last, pid_cost = A @ x + B @ [command, force], error, pid_cost + 100 * error**2 + 0.01 * command**2
+    for plant in ({"A": A.tolist(), "B": B[:, :1].tolist(), "C": [1, 0, 0, 0]}, {"num": [*num[0]], "den": [*den]}):
+        config.write_text(json.dumps({"plant": plant, "base": base, "cost": cost}))
+        result, said, _ = run(*words, "--outputs", "y[1]", "--output", tmp_path / "run.csv")
+        assert result, said
+        assert (result["baseline"], result["states"]) == ("PID", ["y[1]"])
+        _, y, u = np.loadtxt(tmp_path / "run.csv", delimiter=",", skiprows=1).T
+        assert result["cost"] == pytest.approx(100 * y @ y + 0.01 * u @ u)
+        assert result["lqr_cost"] == pytest.approx(pid_cost, rel=1e-3)
+        assert result["ratio"] < 1
+    assert "1 output(s) and 1 input(s), but 4 and 1" in run(*words)[1]
+    write_config(config, {"plant": {"C": [1, 0, 0, 0]}})
+    assert "give A, B and C, or num and den" in run(*words)[1]

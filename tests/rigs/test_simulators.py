@@ -54,3 +54,16 @@ def test_the_python_control_example():
 def test_mujoco_holds_the_drone_for_less_than_lqr_through_a_server(server):  # noqa: F811
     report = output_of(sys.executable, EXAMPLES / "mujoco_drone.py", server.endpoint)
     assert float(re.search(r"\(([\d.]+) of LQR's", report)[1]) < 0.8, report
+
+
+def test_a_block_with_a_base_follows_a_reference_as_that_controller_would():
+    plant, pi = control.tf([0.2], [1, -0.9], 0.1), control.tf([1.2, -1], [1, -1], 0.1)
+    config = {"plant": {"num": [0.2, 0], "den": [1, -0.9, 0]}, "base": {"num": [1.2, -1], "den": [1, -1]}}
+    controller = Controller(config | {"learner": {"kind": "none"}})
+    block = io_system(controller, 0.1, inputs=["y"], outputs=["u"], references=["r"])
+    loop = control.interconnect([control.ss(plant, inputs="u", outputs="y"), block], inputs="r", outputs="y")
+    times, wanted = 0.1 * np.arange(60), np.repeat([0.0, 1.0, -2.0], 20)
+    expected = control.forced_response(control.feedback(plant * pi), times, wanted).outputs
+    np.testing.assert_allclose(control.input_output_response(loop, times, wanted).outputs.ravel(), expected, atol=1e-9)
+    with pytest.raises(InputError, match="name 1 references"):
+        io_system(controller, references=["a", "b"])

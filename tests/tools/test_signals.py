@@ -1,8 +1,10 @@
+import control
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
-from controller_service.tools.demo import grid
+from controller_service.tools.demo import grid, tuning
 from controller_service.tools.disturbances import NOISES, generate
 from controller_service.tools.report.measures import disturbances, exceedance, outline
 
@@ -35,10 +37,36 @@ def test_thinning_a_trace_keeps_its_peaks():
 
 
 def test_the_grid_obeys_the_textbook_figures():
-    plant = grid.grid_config()["plant"]
-    w = grid.as_disturbance(np.ones((1, 1)))[0]
+    plant = grid.grid_config({})["plant"]
+    w = grid.scenario(np.ones((1, 1)), 0).w[0]
     # At first, 1 MW changes the frequency at f0 / (2 H S) a second.
     assert w[0] / grid.STEP_S == pytest.approx(50 / (2 * 4 * 200), rel=0.02)
-    # In the end, it is shared between the droop and the load's damping.
-    settled = -np.linalg.solve(plant["A"], np.array(plant["B"])[:, 1])
-    assert settled[0] == pytest.approx(50 / 200 / (1 / 0.05 + 1))
+    # In the end, the load's damping takes all of it.
+    settled = -np.linalg.solve(plant["A"], np.array(plant["B"])[:, 0])
+    assert settled[0] == pytest.approx(50 / 200)
+
+
+def test_the_demos_pid_has_sane_margins_and_the_least_cost_that_they_allow():
+    tuned, plant, z = tuning.tune(), grid.grid_config({})["plant"], control.tf([1, 0], [1], 0.1)
+    entries = np.hstack([plant["B"], [[50 / 1600], [0], [0]]])
+    model = control.ss(plant["A"], entries, plant["C"], 0).sample(0.1)
+    wind, meter = grid.wind_power(200_000, 0), np.random.default_rng(0).normal(scale=0.002, size=200_000)
+
+    def judged(kp, ki, kd, tf):
+        pid = kp + ki * 0.05 * (z + 1) / (z - 1) + kd * (z - 1) / ((tf + 0.1) * z - tf)
+        sensitivity = control.feedback(1, pid * control.tf(model[0, 0]))
+        error = response(sensitivity, response(control.tf(model[0, 1]), wind[:, 0]) + meter)
+        cost = np.mean((error - meter) ** 2) / 0.02**2 + np.mean(response(pid, error) ** 2) / 5**2
+        return cost, abs(sensitivity(np.exp(1j * np.linspace(0.01, np.pi, 2000)))).max()
+
+    def response(system, signal):
+        num, den = system.num[0][0], system.den[0][0]
+        return lfilter(np.pad(num, (len(den) - len(num), 0)), den, signal)
+
+    cost, peak = judged(**tuned.gains)
+    assert cost == pytest.approx(tuned.cost, rel=0.03)
+    assert peak == pytest.approx(2, abs=0.01)
+    rivals = np.random.default_rng(1).lognormal(sigma=0.15, size=(30, 4)) * list(tuned.gains.values())
+    allowed = [other for other, its_peak in (judged(*gains) for gains in rivals) if its_peak <= 2]
+    assert len(allowed) > 3
+    assert min(allowed) > 0.998 * cost

@@ -1,1 +1,1 @@
-"""The demo: a small power grid (`grid`) is controlled through a real server, and the run is drawn (`picture`)."""
+"""The demo: a small power grid (`grid`) under a PID (`tuning`) is run through a real server, and drawn (`picture`)."""

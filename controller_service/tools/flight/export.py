@@ -49,7 +49,7 @@ def _write_csv(recording: Recording, path: Path) -> list[Path]:
 
 def _column(signal: str, index: int, name: str) -> str:
     """Our prefix keeps a name from being a formula, and a semicolon would start a new cell in some locales."""
-    if name in (f"x{index + 1}", f"u{index + 1}"):
+    if name in (f"x{index + 1}", f"y{index + 1}", f"u{index + 1}"):
         return f"{signal}_{index + 1}"
     return f"{signal}_{printable(name).replace(';', '_')}"
 
@@ -94,7 +94,10 @@ def _write_mat(recording: Recording, path: Path) -> list[Path]:
 def _variables(recording: Recording) -> dict[str, Any]:
     design = recording.design
     arrays = _ARRAYS if recording.reference is None else (*_ARRAYS, "reference")
-    return {name: getattr(recording, name) for name in arrays} | {
+    variables = {name: getattr(recording, name) for name in arrays}
+    if design.config.plant.n_outputs:
+        variables |= dict(zip("CD", design.config.plant.sensors(), strict=True))
+    return variables | {
         "version": VERSION,
         "loop": recording.name,
         "state_names": np.array(recording.state_names),

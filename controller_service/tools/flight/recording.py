@@ -1,4 +1,4 @@
-"""A run as arrays, a row for each answered step.
+"""A run as arrays, a row for each answered step. For a loop with outputs, x holds y, and w is the innovation.
 
 w and the cost are worked out from the recorded states and inputs, so they do not depend on the learner or its release.
 Only M_t needs the run to be made again.
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design
 from controller_service.control.supervisor.supervisor import CAUSES
 from controller_service.errors import InputError
@@ -21,15 +20,18 @@ from controller_service.formats.records import STATUSES, Call, Latency, Step
 from controller_service.service.journal import layout
 from controller_service.service.journal.layout import Position
 from controller_service.service.journal.reader import Hole, Reader
+from controller_service.tools.description import signal_names
+from controller_service.tools.estimates import Estimates, estimate
 from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
 from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array
-from controller_service.tools.simulation import centres_of
+from controller_service.tools.simulation import centres_of, cost_values
 
 __all__ = ["Recording", "is_state_folder", "read_recording"]
 
 POLICY_BYTES = 1 << 30
+_FILTER_LEAD = 2000  # steps before the first that is wanted, in which the filter forgets its start
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Recording:
 
     name: str
     design: Design
-    state_names: tuple[str, ...]
+    state_names: tuple[str, ...]  # of the columns of x
     input_names: tuple[str, ...]
     notes: tuple[str, ...]
     t: NDArray[np.int64]
@@ -47,12 +49,18 @@ class Recording:
     u: Array  # as sent
     u_applied: Array  # what the plant reported that it took, or else u
     reference: Array | None  # None if no step had one
-    w: Array
+    estimates: Estimates
+    earlier: Array | None  # the inputs that still act on the first rows, unless the loop is plain
+    taken_over: Array | None  # the input in force before the first row, if there was one
     cost: Array
     status: NDArray[np.str_]
     latency_us: Array
     policy_t: NDArray[np.int64]
     policy: Array  # M_t at each of `policy_t`
+
+    @property
+    def w(self) -> Array:
+        return self.estimates.w
 
     def is_suspect(self) -> NDArray[np.bool_]:
         """The steps at which the supervisor found that the plant was not following its model."""
@@ -68,7 +76,8 @@ def read_recording(
     design = run.design()
     plant = design.config.plant
     first, last = first or 0, 2**63 - 2 if last is None else last
-    rows = _Rows(design, first - plant.input_delay, last + 1)  # w needs the steps around those wanted
+    lead = plant.input_delay + _FILTER_LEAD * (not design.config.is_plain)
+    rows = _Rows(design, first - lead, last + 1)  # w needs the steps around those wanted
     rows.read(run, notes)
     t = np.array(rows.t, dtype=np.int64)
     wanted = (first <= t) & (t <= last)
@@ -78,15 +87,19 @@ def read_recording(
     x, u, applied = (np.frombuffer(values).reshape(len(t), -1) for values in (rows.x, rows.u, rows.applied))
     reference = np.frombuffer(rows.reference).reshape(len(t), -1)
     with np.errstate(all="ignore"):
-        w = _disturbances(design, t, np.array(rows.stretch), x - design.x_op, applied - design.u_op)
-        cost = _costs(design, rows.costs, x - design.x_op, applied - design.u_op, centres_of(design, reference))
+        found = estimate(design, t, np.array(rows.stretch), x, applied)
+        cost = _costs(design, rows.costs, x, found.states, applied, centres_of(design, reference))
+    start = int(wanted.argmax())
+    before = applied[max(start - 1, 0)] if t[start] else rows.taken_over
+    earlier = np.vstack([np.tile(design.u_op, (plant.input_delay + 1, 1)), applied[:start]])[-plant.input_delay - 1 :]
+    names, input_names = signal_names(design)
     policy_t, policy = _policies(run, np.array(rows.serial)[wanted], policies, notes)
     kept = slice(None) if wanted.all() else wanted  # a slice copies nothing
     return Recording(
         name=run.name or "",
         design=design,
-        state_names=tuple(plant.state_names or (f"x{i + 1}" for i in range(design.n_x))),
-        input_names=tuple(plant.input_names or (f"u{i + 1}" for i in range(design.n_u))),
+        state_names=tuple(names),
+        input_names=tuple(input_names),
         notes=tuple(notes),
         t=t[kept],
         time=np.array(rows.time)[kept],
@@ -94,7 +107,9 @@ def read_recording(
         u=u[kept],
         u_applied=applied[kept],
         reference=None if np.isnan(reference).all() else reference[kept],
-        w=w[kept],
+        estimates=Estimates(*(part[kept] for part in found)),
+        earlier=None if design.config.is_plain or np.isnan(earlier).any() else earlier,
+        taken_over=before if before is not None and np.isfinite(before).all() else None,
         cost=cost[kept],
         status=np.array(STATUSES)[np.array(rows.status)[kept]],
         latency_us=np.array(rows.latency)[kept],
@@ -112,6 +127,7 @@ class _Rows:
         self.time, self.latency = array("d"), array("d")
         self.x, self.u, self.applied, self.reference = bytearray(), bytearray(), bytearray(), bytearray()
         self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
+        self.taken_over: Array | None = None  # what the plant reported with step 0
         self.span: tuple[int, int] | None = None
         self._fixed = design.config.cost_mode == "fixed"
         self._cost_in_force: Any = design.config.cost if self._fixed else None
@@ -120,7 +136,7 @@ class _Rows:
 
     def read(self, run: Run, notes: list[str]) -> None:
         segments = layout.list_segments(run.folder)
-        reader = Reader(run.folder, self._design.n_x, self._design.n_u, Position(0, 0), None)
+        reader = Reader(run.folder, self._design.n_y, self._design.n_u, Position(0, 0), None)
         with progress("reading the journal", len(segments)) as show:
             for count, record in enumerate(reader):
                 if count % PROGRESS_EVERY == 0 and segments:
@@ -143,6 +159,8 @@ class _Rows:
         follows = self._open_t == step.t - 1
         if step.cost is not None:
             self._cost_in_force = step.cost
+        if not (step.t or self.t) and step.u_applied is not None:
+            self.taken_over = _as_vector(step.u_applied, len(step.u))
         if follows:
             self.costs[-1] = self._cost_in_force
             if step.u_applied is not None:
@@ -188,26 +206,13 @@ def _as_vector(values: Any, size: int) -> Array:
         return np.full(size, np.nan)
 
 
-def _disturbances(design: Design, t: NDArray[np.int64], stretch: NDArray[np.int64], x: Array, applied: Array) -> Array:
-    """w_t = x_{t+1} - A x_t - B u_{t-d}, in deviations, and never across a break."""
-    delay = design.config.plant.input_delay
-    acting = np.full_like(applied, np.nan)
-    rows = np.arange(delay, len(t))
-    rows = rows[stretch[rows] == stretch[rows - delay]]
-    acting[rows] = applied[rows - delay]
-    acting[t < delay] = 0
-    w = np.full_like(x, np.nan)
-    w[:-1] = x[1:] - x[:-1] @ design.A.T - acting[:-1] @ design.B.T
-    w[:-1][stretch[1:] != stretch[:-1]] = np.nan
-    return w
-
-
-def _costs(design: Design, configs: list[Any], x: Array, u: Array, centres: Array) -> Array:
+def _costs(design: Design, configs: list[Any], x: Array, states: Array, u: Array, centres: Array) -> Array:
     values, start = np.full(len(x), np.nan), 0
     for config, group in groupby(configs):
         rows = slice(start, start := start + sum(1 for _ in group))
         if config is not None:
-            values[rows] = parse_cost(config, design.n_x, design.n_u).values(x[rows], u[rows], centres[rows])
+            cost = design.config.parsed_cost(config)
+            values[rows] = cost_values(design, cost, x[rows], states[rows], u[rows], centres[rows])
     return values
 
 

@@ -1,17 +1,18 @@
 """What another config would have done under a recorded run's disturbances."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from controller_service.control.costs import parse_cost
+from controller_client.plain import plain_config
+from controller_service.control.config import parse_config
 from controller_service.controller import Controller
 from controller_service.errors import InputError
+from controller_service.tools.description import base_name, reading_noun
 from controller_service.tools.flight.recording import Recording
 from controller_service.tools.progress import progress
-from controller_service.tools.runner import Plant, run_closed_loop
-from controller_service.tools.simulation import LQR, Outcome, centres_of, following, run_baselines
+from controller_service.tools.simulation import Scenario, centres_of, cost_values, run_baselines
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Trial:
     steps: int
     recorded_cost: float
     cost: float
-    lqr_cost: float | None
+    baseline: str
+    lqr_cost: float | None  # of the baseline, whatever its name
     notes: list[str]
 
 
@@ -31,29 +33,37 @@ def try_config(recording: Recording, config: dict[str, Any]) -> Trial:
     if design.config.cost_mode != "fixed":
         notes.append(f"the loop's costs were {design.config.cost_mode}; all runs here use the fixed cost of its config")
     if "plant" not in config:
-        config = design.config.plain() | config
-    controller = Controller(config | {"cost_mode": "fixed", "budget_us": None})
-    if (shape := np.shape(controller.K)) != design.K.shape:
-        sizes = f"{shape[1]} states and {shape[0]} inputs, and the recorded loop has {design.n_x} and {design.n_u}"
-        raise InputError(f"the config has {sizes}; give a config of the same plant")
-    known = np.flatnonzero(np.isfinite(recording.w).all(axis=1) & ~np.roll(recording.is_suspect(), -1))
+        rivals = dict.fromkeys(("K", "base") if config.keys() & {"K", "base"} else ())  # either replaces the other
+        config = design.config.plain() | rivals | config
+    tried = parse_config(plain_config(config | {"cost_mode": "fixed", "budget_us": None}))
+    controller = Controller(tried.plain())
+    if (controller.n_x, controller.n_u) != (design.n_y, design.n_u):
+        sizes = f"{controller.n_x} {'outputs' if tried.plant.n_outputs else 'states'} and {controller.n_u} inputs"
+        recorded = f"{design.n_y} {reading_noun(design)}s and {design.n_u} inputs"
+        mend = "give a config of the same plant"
+        raise InputError(f"the config has {sizes}, and the recorded loop has {recorded}; {mend}")
+    is_known = np.isfinite(np.hstack([recording.w, recording.x])).all(axis=1)
+    known = np.flatnonzero(is_known & ~np.roll(recording.is_suspect(), -1))
     if not len(known):
         raise InputError("no disturbance can be recovered, since that takes two steps in a row; record a longer run")
     if left_out := len(recording.t) - 1 - len(known):
         notes.append(f"{left_out} steps at gaps, rollbacks and mishaps have no known disturbance, and are left out")
-    w, x = recording.w[known], recording.x[known]
+    states, _, w, on_outputs = (part[known] for part in recording.estimates)
     references = None if recording.reference is None else recording.reference[known]
+    scenario = Scenario(w, on_outputs, start=states[0], earlier=recording.earlier, references=references)
+    taking_over = replace(scenario, taken_over=recording.taken_over)  # or a base's integrator would start empty
     with progress("simulating", len(w)) as show:
-        trajectory = run_closed_loop(Plant.of(design), following(controller, references), w, start=x[0], progress=show)
-    if trajectory.diverged:
-        notes.append(f"under this config, the state had diverged after {len(trajectory.x)} steps")
-    lqr = run_baselines(design, w, notes, x[0], references).get(LQR)
-    cost = parse_cost(design.config.cost, design.n_x, design.n_u)
+        outcome = (taking_over if tried.base else scenario).run(design, controller, show)
+    if outcome.trajectory.diverged:
+        notes.append(f"under this config, the state had diverged after {len(outcome.costs)} steps")
+    alone = run_baselines(design, taking_over if design.config.base else scenario, notes).get(base_name(design))
     centres = None if references is None else centres_of(design, references)
+    x, u = recording.x[known], recording.u_applied[known]
     return Trial(
         steps=len(w),
-        recorded_cost=float(cost.values(x - design.x_op, recording.u_applied[known] - design.u_op, centres).sum()),
-        cost=Outcome.of(design, trajectory, references).total,
-        lqr_cost=None if lqr is None else lqr.total,
+        recorded_cost=float(cost_values(design, design.config.parsed_cost(), x, states, u, centres).sum()),
+        cost=outcome.total,
+        baseline=base_name(design),
+        lqr_cost=None if alone is None else alone.total,
         notes=notes,
     )

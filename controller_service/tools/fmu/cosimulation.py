@@ -18,6 +18,8 @@ from controller_service.control.design import Design, design
 from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.service.monitoring.logs import printable
+from controller_service.tools.description import reading_noun
+from controller_service.tools.estimates import estimate
 from controller_service.tools.fmu.probing import linearise
 from controller_service.tools.fmu.simulator import Simulator
 from controller_service.tools.profile.rig import wait_until
@@ -37,15 +39,28 @@ class Run:
     late_steps: int = 0  # of a paced run: those that ended after the next was due
 
     def cost(self, loop: Design) -> float:
-        x, u = np.array(self.x), np.array(self.u)
-        return Outcome.of(loop, Trajectory(x, u, u, np.array(self.seconds), x[-1], diverged=False)).total
+        x, u, t = np.array(self.x), np.array(self.u), np.arange(len(self.x))
+        states = estimate(loop, t, 0 * t, x, u).states
+        return Outcome.of(loop, Trajectory(x, u, u, np.array(self.seconds), states[-1], False, states)).total
+
+
+def names_key(plant: dict[str, Any]) -> str:
+    """Where a config's plant, not yet validated, names what is measured."""
+    has_outputs = plant.get("measures") != "state" and any(plant.get(key) is not None for key in ("C", "num", "den"))
+    return "output_names" if has_outputs else "state_names"
 
 
 def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Callable[[str], None]) -> Design:
-    """The loop of `config`, with the FMU's own names, and its A, B and delay where the config has no A and B."""
+    """The loop of `config`, with the FMU's own names, and its A, B and delay where the config has no model."""
     states, inputs = [s.name for s in simulator.states], [s.name for s in simulator.inputs[:n_u]]
-    plant = {"state_names": states, "input_names": inputs} | config.get("plant", {}) | {"dt": simulator.dt}
-    if "A" not in plant and "B" not in plant:
+    given = config.get("plant", {}) | {"dt": simulator.dt}
+    plant = {names_key(given): states, "input_names": inputs} | given
+    if not plant.keys() & {"A", "B", "num", "den"}:
+        if "output_names" in plant or plant.get("measures") == "outputs":
+            raise InputError(
+                "plant: a model can be found only from an FMU's whole state; "
+                "to measure outputs, give A, B and C, or num and den"
+            )
         # Any stable plant of this size will do to check the other keys, and to read the operating point.
         stand_in = {"A": (np.eye(len(states)) / 2).tolist(), "B": np.eye(len(states), n_u).tolist(), "time": "discrete"}
         about = design(parse_config({"plant": plant | stand_in, "learner": {"kind": "none"}}))
@@ -57,12 +72,13 @@ def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Cal
         plant = (
             {"input_delay": found.delay} | plant | {"A": found.A.tolist(), "B": found.B.tolist(), "time": "discrete"}
         )
-    elif "A" in plant and "B" in plant:
-        given = parse_config(config | {"plant": config["plant"] | {"dt": simulator.dt}})
-        sizes = (loop := design(given)).n_x, loop.n_u
-        if sizes != (len(states), n_u):
-            cause = "the config's plant has {} state(s) and {} input(s)".format(*sizes)
-            raise InputError(f"{cause}, but {len(states)} and {n_u} of the FMU are mapped; check --states and --inputs")
+    else:
+        loop = design(parse_config(config | {"plant": given}))
+        if (loop.n_y, loop.n_u) != (len(states), n_u):
+            noun = reading_noun(loop)
+            cause = f"the config's plant has {loop.n_y} {noun}(s) and {loop.n_u} input(s)"
+            mend = f"check --{noun}s and --inputs"
+            raise InputError(f"{cause}, but {len(states)} and {n_u} of the FMU are mapped; {mend}")
     loop = design(parse_config(config | {"plant": plant}))
     if loop.config.cost_mode == "oracle":
         raise InputError('cost_mode is "oracle", but an FMU has no oracle; use "fixed"')

@@ -14,9 +14,11 @@ import numpy as np
 import zmq
 
 from controller_service.control.design import Design
+from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.service.transports.udp import STATUS_CODES, VERSION
 from controller_service.tools.runner import Array
+from controller_service.tools.simulation import without_learning
 
 PATIENCE_S = 10.0
 UDP_PATIENCE_S = 0.25  # after which a datagram counts as lost
@@ -41,6 +43,8 @@ class ZmqLink:
         self._cost = None
         if design.config.cost_mode == "streamed":
             identities = {"kind": "quadratic", "Q": np.eye(design.n_x).tolist(), "R": np.eye(design.n_u).tolist()}
+            if design.config.plant.n_outputs:
+                identities = {"kind": "quadratic", "Q_y": np.eye(design.n_y).tolist(), "R": identities["R"]}
             self._cost = design.config.plain().get("cost", identities)
         self._points: list[dict[str, list[float]]] = []
         self.exchange(msgpack.packb({"type": "ping"}))  # the handshake is no part of a step
@@ -69,15 +73,21 @@ class ZmqLink:
 
     def _evaluate(self, x: list[float], u: list[float]) -> dict[str, Any]:
         """A stand-in for the plant's own cost, in oracle mode."""
-        dx, du = x - self._design.x_op, u - self._design.u_op
+        dx, du = x - self._design.y_op, u - self._design.u_op
         return {"value": float(dx @ dx + du @ du), "grad_x": (2 * dx).tolist(), "grad_u": (2 * du).tolist()}
 
 
 class EchoLink(ZmqLink):
-    """An echo gives no input, so its plant runs under K."""
+    """An echo gives no input, so its plant runs under the base alone."""
+
+    def __init__(self, dealer: "zmq.Socket[bytes]", loop: str, design: Design) -> None:
+        super().__init__(dealer, loop, design)
+        self._base = None if design.config.is_plain else Controller(without_learning(design))
 
     def decode(self, reply: bytes, x: Array) -> tuple[Array, str]:
         msgpack.unpackb(reply)
+        if self._base is not None:
+            return self._base.step(x), "ok"
         return self._design.u_op - self._design.K[:, : len(x)] @ (x - self._design.x_op), "ok"
 
 

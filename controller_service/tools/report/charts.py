@@ -17,7 +17,6 @@ from controller_service.tools.plots import BLUE, GREY, ORANGE, RED, log_axis, st
 from controller_service.tools.report.measures import Disturbance, exceedance, outline, rms
 from controller_service.tools.report.run import Run
 from controller_service.tools.runner import Array
-from controller_service.tools.simulation import LQR
 
 MOST_PANELS, MOST_LINES = 12, 6
 THIS_LOOP = "this loop"
@@ -30,18 +29,22 @@ def cost_chart(run: Run) -> str:
         total, ratio = figure.subplots(1, 2)
         costs = run.outcome.costs
         for name, baseline in run.baselines.items():
-            colour, shared = GREY if name == LQR else ORANGE, min(len(costs), len(baseline.costs))
+            colour, shared = GREY if name == run.base else ORANGE, min(len(costs), len(baseline.costs))
             _trace(total, run, np.cumsum(baseline.costs), color=colour, linewidth=2, label=name)
             starts = np.unique(np.linspace(0, shared, _WINDOWS, endpoint=False).astype(int))
             ours, theirs = (np.add.reduceat(values[:shared], starts) for values in (costs, baseline.costs))
             shares = np.divide(ours, theirs, out=np.full(len(ours), np.nan), where=theirs > 0)
             edges = _clock(run, run.t[np.append(starts, shared - 1)])
-            ratio.stairs(shares, edges, baseline=None, color=BLUE if name == LQR else ORANGE, linewidth=1.8, label=name)
+            ratio.stairs(
+                shares, edges, baseline=None, color=BLUE if name == run.base else ORANGE, linewidth=1.8, label=name
+            )
         _trace(total, run, np.cumsum(costs), color=BLUE, linewidth=2, label=THIS_LOOP)
         total.set(title="Cumulative cost", xlabel=_clock_label(run))
         total.legend(loc="upper left")
         ratio.axhline(1, color=GREY, linestyle="--")
-        ratio.set(title=f"Cost over {' and over '.join(run.baselines) or LQR}, by period", xlabel=_clock_label(run))
+        ratio.set(
+            title=f"Cost over {' and over '.join(run.baselines) or run.base}, by period", xlabel=_clock_label(run)
+        )
         ratio.set_ylim(0, 1.1 * ratio.get_ylim()[1])
         if len(run.baselines) > 1:
             ratio.legend()
@@ -50,18 +53,20 @@ def cost_chart(run: Run) -> str:
 
 
 def signal_chart(run: Run, *, inputs: bool) -> str:
-    """A panel for each state, or for each input, since they seldom share a unit."""
+    """A panel for each entry of the reading, or for each input, since they seldom share a unit."""
     design, field = run.design, "u" if inputs else "x"
     values, names = getattr(run.outcome.trajectory, field), signal_names(design)[inputs]
-    shown = sorted(np.argsort(-rms(values - (design.u_op if inputs else design.x_op)), kind="stable")[:MOST_PANELS])
+    shown = sorted(np.argsort(-rms(values - (design.u_op if inputs else design.y_op)), kind="stable")[:MOST_PANELS])
     columns = min(len(shown), 2)
     rows = -(-len(shown) // columns)
 
     def draw(figure: Figure) -> None:
         for place, i in enumerate(shown):
             axes = figure.add_subplot(rows, columns, place + 1)
-            if LQR in run.baselines and not run.baselines[LQR].trajectory.diverged:
-                _trace(axes, run, getattr(run.baselines[LQR].trajectory, field)[:, i], color="#bcc2c9", linewidth=0.8)
+            if run.base in run.baselines and not run.baselines[run.base].trajectory.diverged:
+                _trace(
+                    axes, run, getattr(run.baselines[run.base].trajectory, field)[:, i], color="#bcc2c9", linewidth=0.8
+                )
             _trace(axes, run, values[:, i], color=BLUE, linewidth=0.8)
             for limit in (design.u_min[i], design.u_max[i]) if inputs else ():
                 if axes.get_ylim()[0] <= limit <= axes.get_ylim()[1]:

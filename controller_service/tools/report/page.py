@@ -7,12 +7,12 @@ import numpy as np
 
 from controller_service import __version__
 from controller_service.files.writing import config_text
-from controller_service.tools.description import counted, design_rows, signal_names
+from controller_service.tools.description import counted, design_rows, gain_law, reading_noun, signal_names, state_names
 from controller_service.tools.report import charts
 from controller_service.tools.report.markup import Html, figure, folded, table, tag
 from controller_service.tools.report.measures import FEWEST_SAMPLES, disturbances, rms
 from controller_service.tools.report.run import Run
-from controller_service.tools.simulation import LQR, cost_ratio, latency_percentiles
+from controller_service.tools.simulation import cost_ratio, latency_percentiles
 
 _HEAD = """<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
@@ -25,7 +25,7 @@ def render(run: Run) -> str:
     head = tag("head", Html(_HEAD), tag("title", f"{run.name}: control report"), tag("style", Html(style)))
     sections = {
         "Cost": _cost,
-        "States and inputs": _signals,
+        f"{reading_noun(run.design).title()}s and inputs": _signals,
         "Disturbance": _disturbance,
         "Learned policy": _policy,
         "Latency": _latency,
@@ -48,8 +48,8 @@ def _verdict(run: Run) -> Iterator[Html]:
     latencies = run.latency_us[run.latency_us > 0]
     degraded = ", ".join(f"{count:,} {status}" for status, count in run.statuses.items() if status != "ok")
     cards = [
-        (_number(_ratio(run, 0), ".3f"), "of LQR's cost, whole run"),
-        (_number(_ratio(run, steps // 2), ".3f"), "of LQR's cost, second half"),
+        (_number(_ratio(run, 0), ".3f"), f"of {run.base}'s cost, whole run"),
+        (_number(_ratio(run, steps // 2), ".3f"), f"of {run.base}'s cost, second half"),
         (f"{latency_percentiles(latencies)['p99']:,.0f} µs" if latencies.size else "–", "latency, 99th percentile"),
         (f"{steps - run.statuses['ok']:,}", "degraded replies" + (f": {degraded}" if degraded else "")),
     ]
@@ -59,10 +59,10 @@ def _verdict(run: Run) -> Iterator[Html]:
 
 
 def _ratio(run: Run, first: int) -> float | None:
-    lqr = run.baselines.get(LQR)
-    if lqr is None or lqr.trajectory.diverged or run.outcome.trajectory.diverged:
+    alone = run.baselines.get(run.base)
+    if alone is None or alone.trajectory.diverged or run.outcome.trajectory.diverged:
         return None
-    return cost_ratio(run.outcome.costs[first:].sum(), lqr.costs[first:].sum())
+    return cost_ratio(run.outcome.costs[first:].sum(), alone.costs[first:].sum())
 
 
 def _comparison(run: Run) -> str:
@@ -71,8 +71,8 @@ def _comparison(run: Run) -> str:
     if (ratio := _ratio(run, 0)) is None:
         return f"The loop's cost was {run.outcome.total:.4g}"
     if abs(ratio - 1) < 0.005:
-        return "The loop cost the same as LQR, to half a percent,"
-    return f"The loop cost {abs(ratio - 1):.1%} {'less' if ratio < 1 else 'more'} than LQR"
+        return f"The loop cost the same as {run.base}, to half a percent,"
+    return f"The loop cost {abs(ratio - 1):.1%} {'less' if ratio < 1 else 'more'} than {run.base}"
 
 
 def _cost(run: Run) -> Iterator[Html]:
@@ -86,21 +86,24 @@ def _cost(run: Run) -> Iterator[Html]:
 
 
 def _signals(run: Run) -> Iterator[Html]:
-    design, lqr, rows = run.design, run.baselines.get(LQR), []
-    for inputs, field, centre, noun in ((False, "x", design.x_op, "states"), (True, "u", design.u_op, "inputs")):
+    design, alone, rows = run.design, run.baselines.get(run.base), []
+    measured = f"{reading_noun(design)}s"
+    for inputs, field, centre, noun in ((False, "x", design.y_op, measured), (True, "u", design.u_op, "inputs")):
         names, values = signal_names(design)[inputs], getattr(run.outcome.trajectory, field)
-        caption = f"The {noun}: this loop in blue, LQR in grey" + ", and any limit in reach in red" * inputs + "."
+        caption = (
+            f"The {noun}: this loop in blue, {run.base} in grey" + ", and any limit in reach in red" * inputs + "."
+        )
         if len(names) > charts.MOST_PANELS:
             caption += f" These are the {charts.MOST_PANELS} largest of {len(names)}."
         yield figure(charts.signal_chart(run, inputs=inputs), caption)
         ours = rms(values - centre)
-        theirs = rms(getattr(lqr.trajectory, field) - centre) if lqr else np.full(len(names), np.nan)
+        theirs = rms(getattr(alone.trajectory, field) - centre) if alone else np.full(len(names), np.nan)
         limited = ((values <= design.u_min) | (values >= design.u_max)).mean(axis=0) if inputs else [None] * len(names)
         for i, name in enumerate(names):
             change = f"{ours[i] / theirs[i] - 1:+.0%}" if theirs[i] > 0 and ours[i] < 1e3 * theirs[i] else "–"
             extremes = (_number(extreme, ".5g") for extreme in (values[:, i].min(), values[:, i].max()))
             rows.append((name, _number(ours[i]), _number(theirs[i]), change, *extremes, _number(limited[i], ".1%")))
-    heading = ("signal", "rms deviation", "under LQR", "change", "least", "greatest", "at a limit")
+    heading = ("signal", "rms deviation", f"under {run.base}", "change", "least", "greatest", "at a limit")
     yield _long_table(heading, rows, "Every signal")
 
 
@@ -110,13 +113,16 @@ def _disturbance(run: Run) -> Iterator[Html]:
         reason = "The run is too short" if len(run.w) < FEWEST_SAMPLES else "The disturbance did not vary enough"
         yield tag("p", f"{reason} for a spectrum or tails.")
         return
+    noun, meaning = reading_noun(run.design), "w = x' − Ax − Bu"
+    if run.design.config.plant.n_outputs:
+        meaning = "shown as the innovation, which is what each reading holds beyond the filter's prediction"
     caption = (
-        "The disturbance is w = x' − Ax − Bu, so it holds any error of the model too. "
+        f"The disturbance is {meaning}, so it holds any error of the model too. "
         "A spectrum that is not flat can be foreseen, and that is the part that learning can cancel. "
         "A tail above the dashed curve is heavier than a Gaussian's."
     )
     if len(found) > charts.MOST_LINES:
-        caption += f" These are the {charts.MOST_LINES} of {len(found)} that are largest beside their state's motion."
+        caption += f" These are the {charts.MOST_LINES} of {len(found)} that are largest beside their {noun}'s motion."
     yield figure(charts.disturbance_chart(run, found), caption)
     names = signal_names(run.design)[0]
     rows = [
@@ -129,15 +135,17 @@ def _disturbance(run: Run) -> Iterator[Html]:
         )
         for each in sorted(found, key=lambda each: each.state)
     ]
-    heading = ("on the state", "mean", "σ", "lag-1 correlation", "kurtosis (Gaussian: 3)", "largest")
-    yield _long_table(heading, rows, "Every state's disturbance")
+    heading = (f"on the {noun}", "mean", "σ", "lag-1 correlation", "kurtosis (Gaussian: 3)", "largest")
+    yield _long_table(heading, rows, f"Every {noun}'s disturbance")
 
 
 def _policy(run: Run) -> Iterator[Html]:
+    is_plain = run.design.config.is_plain
     if not run.policy.any():
-        yield tag("p", "M stayed at zero, so the loop was K alone throughout.")
+        yield tag("p", f"M stayed at zero, so the loop was {'K' if is_plain else 'its base'} alone throughout.")
         return
-    caption = "The input is −Kx plus M times the recent disturbances. Level lines mean that the policy has settled."
+    law = "The input is −Kx plus M times" if is_plain else "What is added to the base's input comes from M times"
+    caption = f"{law} the recent disturbances. Level lines mean that the policy has settled."
     yield figure(charts.policy_chart(run), caption)
 
 
@@ -157,9 +165,10 @@ def _set_up(run: Run) -> Iterator[Html]:
     design = run.design
     yield table((), design_rows(design), kind="facts")
     if design.A.size <= _MOST_CONFIG_ENTRIES:
-        states, inputs = signal_names(design)
-        gains = [(name, *map(_number, row)) for name, row in zip(inputs, design.K, strict=True)]
-        yield folded("The gain K, for u = −Kx", table(("", *states), gains))
+        if design.config.base is None:
+            gains = [(name, *map(_number, row)) for name, row in zip(signal_names(design)[1], design.K, strict=True)]
+            title = f"The gain K, for {gain_law(design).replace('-', '−')}"
+            yield folded(title, table(("", *state_names(design)), gains))
         lines = config_text(design.config.plain(), "TOML").split("\n")
         yield folded("The config, as TOML", tag("pre", *(part for line in lines for part in (line, Html("\n")))))
 

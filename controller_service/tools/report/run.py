@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from controller_service.control.design import Design
+from controller_service.tools.description import base_name
+from controller_service.tools.estimates import estimate
 from controller_service.tools.runner import Array, Trajectory
-from controller_service.tools.simulation import Outcome, Simulation, run_baselines
+from controller_service.tools.simulation import Outcome, Scenario, Simulation, run_baselines
 
 if TYPE_CHECKING:
     from controller_service.tools.flight.recording import Recording
@@ -28,13 +30,17 @@ class Run:
     t: Array
     outcome: Outcome
     baselines: Mapping[str, Outcome]
-    w: Array  # only the rows that are known
+    w: Array  # only the rows that are known; with outputs, the innovation
     statuses: Counter[str]
     policy_t: Array
     policy: Array  # samples × inputs × features
     latency_us: Array  # NaN where unknown
     latency_meaning: str
     warnings: list[str]
+
+    @property
+    def base(self) -> str:
+        return base_name(self.design)
 
 
 def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remote: bool) -> Run:
@@ -46,7 +52,7 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
         t=np.arange(steps, dtype=np.float64),
         outcome=simulation.outcome,
         baselines=simulation.baselines,
-        w=simulation.w[:steps],
+        w=_disturbance(simulation),
         statuses=Counter(simulation.statuses),
         policy_t=np.array(list(simulation.policies), dtype=np.float64),
         policy=np.array(list(simulation.policies.values())),
@@ -60,47 +66,67 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
     )
 
 
+def _disturbance(simulation: Simulation) -> Array:
+    design, scenario, run = simulation.design, simulation.scenario, simulation.outcome.trajectory
+    if not design.config.plant.n_outputs:
+        return scenario.w[: len(run.x)]
+    t = np.arange(len(run.x))
+    y = run.x if scenario.sensor_noise is None else run.x + scenario.sensor_noise[t]
+    return estimate(design, t, 0 * t, y, run.u).w[:-1]
+
+
 def from_journal(recording: "Recording") -> Run:
     """The baselines never ran on the plant. They are simulated on the model, under the recovered disturbances."""
     design, x, warnings = recording.design, recording.x.copy(), list(recording.notes)
     if (lost := np.isnan(x)).any():
         warnings.append(f"{lost.sum():,} lost measurement(s) are drawn and costed as lying between their neighbours")
-        for column, is_lost, usual in zip(x.T, lost.T, design.x_op, strict=True):
+        for column, is_lost, usual in zip(x.T, lost.T, design.y_op, strict=True):
             seen = np.flatnonzero(~is_lost)
             column[is_lost] = np.interp(np.flatnonzero(is_lost), seen, column[seen]) if len(seen) else usual
     if (suspect := recording.is_suspect()).any():
         warnings.append(
-            f"at {suspect.sum():,} step(s) the plant was not following its model, so what LQR would have done is "
-            "unknown; the baseline is given the recorded state there"
+            f"at {suspect.sum():,} step(s) the plant was not following its model, so what {base_name(design)} "
+            "would have done is unknown; the baseline is given the recorded state there"
         )
     t, policy_t = recording.t.astype(np.float64), recording.policy_t.astype(np.float64)
     if (np.diff(t) <= 0).any():
         warnings.append("the loop was rolled back, so time here counts the steps as they were answered")
         t, policy_t = np.arange(len(t), dtype=np.float64), np.linspace(0, len(t) - 1, len(policy_t))
-    w, known = recording.w.copy(), np.isfinite(recording.w.sum(axis=1))
+    states = recording.estimates.states if design.config.plant.n_outputs else x
+    w, known = recording.estimates.on_states.copy(), np.isfinite(recording.estimates.on_states.sum(axis=1))
     w[-1] = np.where(known[-1], w[-1], 0)  # it acts after the last state, so it changes no cost
     if (gaps := np.flatnonzero(~known[:-1])).size:
         acting = recording.u_applied[np.maximum(gaps - design.config.plant.input_delay, 0)] - design.u_op
-        w[gaps] = x[gaps + 1] - design.x_op - (x[gaps] - design.x_op) @ design.A.T - acting @ design.B.T
+        w[gaps] = states[gaps + 1] - design.x_op - (states[gaps] - design.x_op) @ design.A.T - acting @ design.B.T
         warnings.append(f"w is unknown at {gaps.size:,} step(s) by gaps; the baseline meets the state's jump there")
     if design.config.cost_mode != "fixed":
         warnings.append(f"the loop's costs were {design.config.cost_mode}; all costs here are the config's own")
     taken = recording.u_applied  # the cost is of what the plant took, where it reported that
-    trajectory = Trajectory(x, taken, taken, recording.latency_us / 1e6, x[-1], diverged=False)
+    trajectory = Trajectory(x, taken, taken, recording.latency_us / 1e6, states[-1], diverged=False, states=states)
+    scenario = Scenario(
+        w,
+        on_outputs=np.nan_to_num(recording.estimates.on_outputs),
+        start=states[0],
+        earlier=recording.earlier,
+        references=recording.reference,
+        anchors=np.where(suspect[:, None], states, np.nan),
+        taken_over=recording.taken_over if design.config.base else None,
+    )
+    sensors = " All costs are of the outputs as measured, with sensor noise." * bool(design.config.plant.n_outputs)
     start, end = (datetime.fromtimestamp(recording.time[row], UTC) for row in (0, -1))
     return Run(
         name=recording.name,
         origin=f"Recorded from {start:%Y-%m-%d %H:%M:%S} to {end:%Y-%m-%d %H:%M:%S} UTC. "
-        "The baseline is simulated on the model, under the disturbances that were recovered.",
+        f"The baseline is simulated on the model, under the disturbances that were recovered.{sensors}",
         design=design,
         t=t,
         outcome=Outcome.of(design, trajectory, recording.reference),
-        baselines=run_baselines(design, w, warnings, x[0], recording.reference, np.where(suspect[:, None], x, np.nan)),
-        w=w[known],
+        baselines=run_baselines(design, scenario, warnings),
+        w=recording.w[np.isfinite(recording.w.sum(axis=1))],
         statuses=Counter(recording.status.tolist()),
         policy_t=policy_t,
         policy=recording.policy,
         latency_us=recording.latency_us,
-        latency_meaning="The server's own time, from receiving a state to sending the reply. The network adds to it.",
+        latency_meaning="The server's own time, from receiving a step to sending the reply. The network adds to it.",
         warnings=warnings,
     )

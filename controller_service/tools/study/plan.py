@@ -96,6 +96,12 @@ def _checked(file: StudyFile, folder: Path, notes: list[str]) -> Study:
     horizons, config = sorted(set(file.horizons)), parse_config(file.config)
     if config.cost_mode != "fixed":
         raise InputError('config.cost_mode: a study has one cost; use "fixed"')
+    if not config.is_plain:
+        key, mend = ("plant.C", "give A and B alone") if config.plant.n_outputs else ("base", "leave it out")
+        raise InputError(
+            f"config.{key}: a study needs the whole state under a static gain K; "
+            f"{mend}, or use `simulate` to compare this loop with its base"
+        )
     if file.seeds * len(horizons) * len(file.noises) > MOST_TRIALS:
         raise InputError(f"seeds × horizons × noises is over {MOST_TRIALS:,}; split the study")
     (n, m), longest = config.plant.sizes, horizons[-1]
