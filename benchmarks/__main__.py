@@ -11,7 +11,7 @@ from contextlib import nullcontext
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import capacity, isolation, rollouts, round_trips, steps
+from benchmarks import capacity, isolation, outputs, rollouts, round_trips, steps
 from benchmarks.awake import cores_awake
 from benchmarks.results import HEADER, Effort
 from controller_service.tools.profile.machine import describe_machine
@@ -28,6 +28,7 @@ BENCHMARKS = {
     "start": capacity.start_up,
     "respond": steps.respond_phase,
     "exact": steps.exact_step,
+    "base": outputs.under_a_base,
     "rollout": rollouts.rollout,
     "scaling": capacity.scaling,
     "mpc": steps.against_mpc,

@@ -51,5 +51,5 @@ def _dynamic_law(step: Step) -> dict[str, Any]:
         "offset": step.offset * (not step.reference.given),
         "y_op": plant.x_op,
         "u_op": plant.u_op,
-        "state": step.estimator.predicted[kept],
+        "state": step.estimator.predicted[kept] * (not step.estimator.restarting),
     }

@@ -19,7 +19,8 @@ from controller_service.errors import InputError
 SPILLS = (0.03, 0.0, 0.3)  # onto every state, as a share of the disturbance at the inputs
 SHARES = (0.03, 0.01, 0.1)  # of an output's rms
 MANY_STATES = 200
-_ELSEWHERE = 1e-6  # of each state's variance is added at every step, so that no mode is taken for undisturbed
+ELSEWHERE = 1e-6  # of each state's variance is added at every step, so that no mode is taken for undisturbed
+RESTLESS = 1e-3  # the same beside a user's base, where it matters more that the innovation soon forgets a mishap
 _UNMOVED = 1e-24  # an output whose variance is this share of its terms' is one that the inputs do not reach
 _LONGEST_SETTLING = 64
 
@@ -41,7 +42,7 @@ class Guess(NamedTuple):
     spread: Array  # the state's covariance in closed loop
 
 
-def guess(C: Array, W: Array, V: Array | None, spread: Array, share: float) -> Guess:
+def guess(C: Array, W: Array, V: Array | None, spread: Array, share: float, elsewhere: float = ELSEWHERE) -> Guess:
     """The sensors' noise is that share of the outputs; on average only, if V gives its shape."""
     variances = ((C @ spread) * C).sum(axis=1)
     is_moved = variances > _UNMOVED * (C**2).sum(axis=1) * np.trace(spread)
@@ -49,7 +50,7 @@ def guess(C: Array, W: Array, V: Array | None, spread: Array, share: float) -> G
         V = V * float(np.exp(np.log(variances[known] / V.diagonal()[known]).mean()))
     else:
         V = np.diag(np.where(is_moved, variances, 1.0 + 1e6 * variances))
-    return Guess(W + _ELSEWHERE * np.diag(spread.diagonal()), share**2 * V, spread)
+    return Guess(W + elsewhere * np.diag(spread.diagonal()), share**2 * V, spread)
 
 
 def kalman_gain(A: Array, C: Array, W: Array, V: Array) -> Array | None:

@@ -102,7 +102,7 @@ def respond(step: Step, lost: int) -> int:
         supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
     if step.plant.is_plain:
         cap(law.action, step.authority)
-    shape(step.shaper, law.action, step.added, law.fallback or supervisor.saturated)
+    shape(step.shaper, law.action, step.added, law.fallback or supervisor.saturated or supervisor.trial.failed)
     cap(step.added, step.authority)
     in_range &= _add_action(step)
     limit(step.plant, step.u, step.applied)

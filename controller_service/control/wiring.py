@@ -12,7 +12,7 @@ from controller_service.control.stability import cost_to_go, is_stable, lqr, ref
 from controller_service.control.systems import System
 from controller_service.errors import InputError
 
-PENALTY = 1e-3  # on the learned action, as a share of what a white one costs: an integrator would hide a slow one
+PENALTY = 0.02  # on the learned action, as a share of what a white one costs: an integrator would hide a slow one
 
 
 def with_readings(config: LoopConfig, A: Array, B: Array) -> tuple[Array, Array]:
@@ -70,10 +70,10 @@ def _filter(config: LoopConfig, A: Array, plant: Plant, P: Array, curvature: Arr
     entry = plant.entry()[states] / np.sqrt(np.where(curvature.diagonal() > 0, curvature.diagonal(), np.inf))
     tries = 1 if config.base is not None or len(A) > kalman.MANY_STATES else None
     spills = [spill**2 * np.mean(entry**2) * np.eye(len(A)) for spill in kalman.SPILLS[:tries]]
-    guesses = []
+    guesses, elsewhere = [], kalman.ELSEWHERE if config.base is None else kalman.RESTLESS
     for each in [entry @ entry.T + spill for spill in spills] if W is None else [W]:
         spread = cost_to_go(plant.A_K.T, enters @ each @ enters.T)[states, states]
-        guesses += [kalman.guess(C, each, V, spread, share) for share in kalman.SHARES[:tries]]
+        guesses += [kalman.guess(C, each, V, spread, share, elsewhere) for share in kalman.SHARES[:tries]]
     if W is None or V is None:
         K = plant.K[:, states]
         L = kalman.safest_gain(A, C, guesses, enters.T @ P @ enters, K.T @ curvature @ K)
@@ -83,7 +83,8 @@ def _filter(config: LoopConfig, A: Array, plant: Plant, P: Array, curvature: Arr
         raise InputError("plant.C: no stable filter was found; rescale the states, or give noise.W and noise.V")
     _, sensors, spread = kalman.guess(C, guesses[0].W, None, guesses[0].spread, 1.0)
     gain, settling = kalman.first_gain(A, C, L, spread, kalman.SHARES[0] ** 2 * sensors)
-    return {"L": L, "first_gain": gain, "settling": np.array(float(settling)), "scales": np.sqrt(sensors.diagonal())}
+    found = {"L": L, "first_gain": gain, "settling": np.array(float(settling)), "scales": np.sqrt(sensors.diagonal())}
+    return found | {"filter_radius": np.array(spectral_radius(A - A @ L @ C))}
 
 
 def _shaping(plant: Plant, W: Array, penalty: Array) -> Parts:

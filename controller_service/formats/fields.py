@@ -29,10 +29,11 @@ windup              step.windup           takes_over peak action shortfall
 reference           step.reference        {_REFERENCE}
 supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
 supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place
-supervisor          step.supervisor       since_event clear_signal
+supervisor          step.supervisor       since_event clear_signal crest swell
 supervisor.readings step.supervisor.readings count last moves move resolution repeats habit usual_move stillness channel
+supervisor.readings step.supervisor.readings peak
 supervisor.envelope step.supervisor.envelope size peak pressure count mean variance allowance drift seen first
-supervisor.trial    step.supervisor.trial    kind age by_pause withdrawn failed waited strikes size since
+supervisor.trial    step.supervisor.trial    kind age is_one_way by_pause withdrawn failed waited strikes size since
 supervisor.probe    step.supervisor.trial.probe seed input sent heard residual felt residual_noise felt_noise sums
 supervisor.probe    step.supervisor.trial.probe phase gathered gathered_residual gathered_input unfelt
 training.dynamics   training.dynamics     series usable filled sums waiting count factors gains proven errors

@@ -17,6 +17,12 @@ CONFIGS = {
     "paper": {"plant": LIMITED, "learner": {"kind": "paper", "horizon": 10_000, "memory": 4, "eta": 0.01}},
     "none": {"plant": PLANT, "K": [[0.1, 0.6]], "learner": {"kind": "none"}, "budget_us": 1e6},
 }
+SENSED = LIMITED | {"C": [[1, 0], [0.5, 1]], "dt": 0.1, "input_delay": 1}
+LATER = {  # which 0.1.0 does not know
+    "outputs": {"plant": SENSED},
+    "base": {"plant": SENSED, "base": {"kind": "pid", "kp": [0.1, 0.2], "ki": [0, 0.1]}},
+}
+CONFIGS |= LATER
 
 
 def oracle(x, u):
@@ -33,6 +39,7 @@ class Rig:
     def __init__(self, name):
         self.name, plant = name, CONFIGS[name]["plant"]
         self.A, self.B = np.array(plant["A"], float), np.array(plant["B"], float)
+        self.C = np.array(plant.get("C", np.eye(len(self.A))))
         self.x_op = np.array(plant.get("x_op", np.zeros(len(self.A))), float)
         self.u_op = np.array(plant.get("u_op", np.zeros(self.B.shape[1])), float)
         self.t, self.x, self.load, self.news = 0, self.x_op.copy(), np.zeros(len(self.A)), {}
@@ -43,7 +50,7 @@ class Rig:
         return np.array([self._step(step) for _ in range(count)])
 
     def _step(self, step):
-        u = taken = step(self.x, t=self.t, **self.news)
+        u = taken = step(self.C @ self.x, t=self.t, **self.news)
         self.news = {}
         if self.name == "streamed" and self.t % 50 == 7:
             self.news["cost"] = {"Q": [1 + self.t % 3, 1], "R": 0.5, "x_ref": [self.t % 4 / 10, 0]}

@@ -17,9 +17,12 @@ from controller_service.service.launch import launch
 from controller_service.tools.flight import replay
 from tests.released.conftest import RELEASES
 from tests.released.record import EVERY, JOURNALS, SAVED_AT, STEPS
-from tests.released.runs import CONFIGS, Rig, options
+from tests.released.runs import CONFIGS, LATER, Rig, options
 
 ROUNDING = {"rtol": 0, "atol": 1e-8}
+every_run = pytest.mark.parametrize(
+    ("release", "name"), [(each, name) for each in RELEASES for name in CONFIGS if each != "0.1.0" or name not in LATER]
+)
 
 
 def is_pinned(name, release):
@@ -46,7 +49,7 @@ def test_this_release_is_recorded():
     assert __version__ in RELEASES
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@every_run
 def test_a_run_gives_the_recorded_inputs_and_a_state_of_the_same_form(sample, release, name):
     controller = Controller(CONFIGS[name], **options(name))
     found, recorded = Rig(name).run(controller.step, SAVED_AT), np.load(sample / "inputs.npz")[f"{name} until saved"]
@@ -57,7 +60,7 @@ def test_a_run_gives_the_recorded_inputs_and_a_state_of_the_same_form(sample, re
     assert release != __version__ or list(ours) == list(theirs)
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@every_run
 def test_a_state_is_restored_whole(sample, release, name):
     controller, state = Controller(CONFIGS[name], **options(name)), (sample / f"{name}.state").read_bytes()
     controller.restore_state(state)
@@ -68,7 +71,7 @@ def test_a_state_is_restored_whole(sample, release, name):
     assert_goes_on(controller, sample, name, release)
 
 
-@pytest.mark.parametrize("name", CONFIGS)
+@every_run
 def test_a_policy_loads(sample, name):
     controller, policy = Controller(CONFIGS[name]), json.loads((sample / f"{name}.policy.json").read_text())
     controller.load_policy(policy)

@@ -92,7 +92,7 @@ def estimate(estimator: Estimator, x: Array, applied: Array, lost: int, is_first
             state[plant.queue + j] = 0.0 if estimator.restarting else applied[j % m] - plant.u_op[j % m]
         estimator.restarting = 0
     if not in_range:
-        estimator.unknown = 2 + delay
+        estimator.unknown, estimator.restarting = 2 + delay, not plant.is_plain  # or a base would remember it
     if is_start or lost > LONGEST_COAST or not in_range:
         estimator.unknown += estimator.filter.settling * (estimator.unknown <= 2 + delay)
     estimator.after_gap = estimator.unknown > 0 and not is_first

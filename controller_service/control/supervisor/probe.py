@@ -65,6 +65,8 @@ class Probe(State):
             weighted = B.T @ P[:n, :n] if len(P) else np.zeros((m, n))
         scale = np.sqrt(abs((weighted * B.T).sum(axis=1)))[:, None] + 1e-150
         inverse = np.linalg.pinv(weighted @ B / scale / scale.T, 1e-10, hermitian=True) @ (weighted / scale) / scale
+        if len(plant.L):  # telling the inputs apart would cost more in noise, and the signs do that anyway
+            inverse = weighted / scale**2
         own = (inverse * B.T).sum(axis=1, keepdims=True)
         taps = (inverse / np.where(own > 1e-6, own, np.inf)).reshape(m, hold, n)
         delay, (unfelt, following) = plant.delay // hold, np.zeros((2, len(plant.A) * (not plant.is_plain)))

@@ -10,6 +10,7 @@ from controller_service.compiled.state import State, Vector
 from controller_service.control.estimators.residual import Estimator
 
 _WILD = 8.0  # times a channel's recent peak: twice what the spike filter clips, so that heavy tails raise no alarm
+_FILTERED_WILD, _GROWTH = 3.5, 1.03  # an innovation has light tails, but a jump enters it over several steps
 _STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
 _WARM_UP, _EARLY_ROOM = 8, 16.0  # residuals before any is called wild; the peak of few is given more headroom
 _SIGNIFICANT = 0.25  # of the usual peaks' energy: a spike that costs less is clipped without a word
@@ -25,6 +26,7 @@ class Readings(State):
 
     weights: Vector  # the cost of a unit residual on each channel
     count: int = 0
+    peak: Vector  # of each innovation, which may grow only so much a step
     last: Vector
     moves: Vector
     move: Vector  # the size of the latest
@@ -37,7 +39,7 @@ class Readings(State):
 
     @classmethod
     def unseen(cls, P: Array, n: int) -> "Readings":
-        names = ("last", "moves", "move", "resolution", "repeats", "habit")
+        names = ("peak", "last", "moves", "move", "resolution", "repeats", "habit")
         return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
 
 
@@ -81,8 +83,13 @@ def _count_stillness(readings: Readings, move: float, missed: float) -> None:
 @kernel
 def is_wild(readings: Readings, estimator: Estimator, was_wild: bool) -> bool:
     """Whether the residual is far outside anything seen of late; or, if it long `was_wild`, still outside."""
-    w, peak = estimator.w, estimator.spikes.peak
-    headroom = _STILL_WILD if was_wild else _WILD * (1.0 + _EARLY_ROOM / max(readings.count, 1))
+    w, peak, wild = estimator.w, estimator.spikes.peak, _WILD
+    if len(estimator.plant.L):
+        for i in range(len(peak)):
+            is_known = readings.count > _WARM_UP and readings.peak[i] > 0.0
+            readings.peak[i] = min(peak[i], _GROWTH * readings.peak[i]) if is_known else peak[i]
+        peak, wild = readings.peak, _FILTERED_WILD
+    headroom = _STILL_WILD if was_wild else wild * (1.0 + _EARLY_ROOM / max(readings.count, 1))
     usual, excess, worst = 0.0, 0.0, 0.0
     for i in range(len(readings.weights)):
         usual += readings.weights[i] * peak[i] ** 2

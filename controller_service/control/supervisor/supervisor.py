@@ -32,6 +32,10 @@ CAUSES = ("ok", "jump", "stuck", "no_effect", "saturated")
 _FINE, JUMP, STUCK, NO_EFFECT, SATURATED = range(len(CAUSES))
 
 _PERSISTENT, _LASTING = 3, 8  # wild readings that open a trial; and so many taint what came just before and after
+# A filter rings after a jump. Its innovation then falls below this share of a crest that fades half as fast as the
+# filter's slowest mode, within these bounds.
+_RINGING, _SWELL_KEEP, _SLOWEST_CREST = 0.7, 0.97, 0.998
+_LONGEST_TAIL = 400  # steps: it rings on below the noise for half as long again
 _BASE_SHARE, _BASE_RATE = 0.3, 0.125  # a probe is no larger than the learned action, or after a jump this share of K's
 _CONTINUOUS, _BURST, _BURST_EVERY = 512, 48, 256  # a long fault is probed in bursts, which spares the actuator
 _HOLD_RATE, _FADE_RATE, _STEADY_RATE = 0.02, 0.01, 0.001  # from the last action to its mean, and on to its steady part
@@ -39,11 +43,12 @@ _CLEAR_AFTER, _CLEAR_EVERY = 32, 128  # quiet steps, for a point that the learne
 
 
 class Supervisor(State):
-    _caches = "plant may_probe"
+    _caches = "plant may_probe crest_keep"
 
     # Parameters
     plant: Plant
     may_probe: int
+    crest_keep: float
     frozen: int = 0
     # What it judges by
     readings: Readings
@@ -51,6 +56,8 @@ class Supervisor(State):
     trial: Trial
     base_level: Vector  # the recent size of K's part of each input
     wild_peak: Vector  # of the latest few residuals, while they are wild
+    crest: float = 0.0  # the largest of their sizes, and of the latest ones
+    swell: float = 0.0
     clear_peak: Vector  # the usual peaks, and the signal, at the last clear point
     clear_signal: Vector
     # For how many steps each thing has been so
@@ -81,6 +88,7 @@ class Supervisor(State):
         return cls(
             plant=plant,
             may_probe=int(may_probe),
+            crest_keep=min(max(math.sqrt(numbers.get("filter_radius", 0.0)), _SWELL_KEEP), _SLOWEST_CREST),
             readings=Readings.unseen(P, n),
             envelope=Envelope(curvature=curvature, drift=np.zeros(m)),
             trial=Trial(probe=Probe.of(plant, P, numbers)),
@@ -114,18 +122,39 @@ def screen(supervisor: Supervisor, estimator: Estimator, x: Array) -> None:
     if is_wild(supervisor.readings, estimator, supervisor.wild >= _PERSISTENT):
         for i in range(len(estimator.w)):
             supervisor.wild_peak[i] = max(0.5 * supervisor.wild_peak[i] * (supervisor.wild > 0), abs(estimator.w[i]))
+        if len(estimator.plant.L):
+            _note_ringing(supervisor, estimator)
         supervisor.wild, supervisor.calm = supervisor.wild + 1, 0
-        if supervisor.wild >= _PERSISTENT and not supervisor.envelope.count and not supervisor.saturated:
+        if _is_lasting(supervisor) and not supervisor.envelope.count and not supervisor.saturated:
             _accept_jump(supervisor, estimator)  # no learned action is at stake yet
     elif supervisor.wild:
         supervisor.calm += 1
-        if supervisor.calm > min(supervisor.wild, _LASTING) and not supervisor.saturated:
+        tail = min(supervisor.wild // 2, _LONGEST_TAIL) if len(estimator.plant.L) else 0
+        if supervisor.calm > max(min(supervisor.wild, _LASTING), tail) and not supervisor.saturated:
             supervisor.flags |= ROLL_BACK * (supervisor.wild >= _LASTING)
             supervisor.wild = 0
             if trial.kind == OF_JUMP:
                 trial.kind = trial.withdrawn = trial.failed = 0
     if supervisor.wild or supervisor.saturated:
         distrust(estimator, 1)
+
+
+@kernel
+def _note_ringing(supervisor: Supervisor, estimator: Estimator) -> None:
+    if not supervisor.wild:  # forget how the jump began
+        copy(estimator.spikes.peak, supervisor.readings.peak)
+        supervisor.crest = supervisor.swell = 0.0
+    size = abs(estimator.w[supervisor.readings.channel])
+    supervisor.crest = max(supervisor.crest_keep * supervisor.crest, size)
+    supervisor.swell = max(_SWELL_KEEP * supervisor.swell, size)
+
+
+@kernel
+def _is_lasting(supervisor: Supervisor) -> bool:
+    """Whether wild readings keep coming, for another reason than that the filter has yet to settle."""
+    if not len(supervisor.plant.L):
+        return supervisor.wild >= _PERSISTENT
+    return supervisor.wild >= _LASTING * _PERSISTENT and supervisor.swell >= _RINGING * supervisor.crest
 
 
 @kernel
@@ -145,7 +174,7 @@ def supervise(
     can_tell = not (supervisor.stuck or supervisor.saturated)
     if trial.kind:
         _hear(supervisor, estimator, can_tell)
-    elif can_tell and supervisor.wild >= _PERSISTENT:
+    elif can_tell and _is_lasting(supervisor):
         _open_trial(supervisor, OF_JUMP, base, action)
     elif can_tell and is_pressing:
         _open_trial(supervisor, OF_ACTION, base, action)
@@ -156,7 +185,7 @@ def supervise(
     usual = abs(action[trial.probe.input])
     if supervisor.saturated:
         fill(action, 0.0)
-    elif trial.withdrawn or supervisor.stuck:
+    elif trial.withdrawn or supervisor.stuck or (supervisor.wild > _LASTING and len(supervisor.plant.L)):
         _withdraw(supervisor, action, mean_action)
     elif not trial.kind and not estimator.after_gap:
         _take_as_usual(supervisor, action)
@@ -207,7 +236,7 @@ def _hear(supervisor: Supervisor, estimator: Estimator, can_tell: bool) -> None:
         is_unproven = outcome == trials.RESUMED and (trial.strikes or not supervisor.may_probe)
         supervisor.flags |= UNPROVEN if is_unproven else 0
         allow(envelope, envelope.peak)
-        if supervisor.wild:
+        if _is_lasting(supervisor) if len(supervisor.plant.L) else supervisor.wild:
             _accept_jump(supervisor, estimator)
         supervisor.readings.stillness = trial.kind = trial.withdrawn = trial.failed = 0
 
@@ -217,7 +246,7 @@ def _accept_jump(supervisor: Supervisor, estimator: Estimator) -> None:
     """The disturbance has grown, and the action may grow enough to cancel it."""
     peak, cost = estimator.spikes.peak, 0.0
     for i in range(len(peak)):
-        peak[i] = max(peak[i], supervisor.wild_peak[i])
+        peak[i] = supervisor.readings.peak[i] = max(peak[i], supervisor.wild_peak[i])
     for i in range(len(supervisor.held)):
         cost += supervisor.envelope.curvature[i, i] * dot(supervisor.trial.probe.inverse[i], estimator.w) ** 2
     if supervisor.envelope.count and cost < 1e200:

@@ -20,6 +20,7 @@ NONE, OF_JUMP, OF_ACTION, OF_STILLNESS = range(4)
 UNDECIDED, ACCEPTED, RESUMED, FAILED = range(4)
 
 _PATIENCE, _NAMING = 24, 32  # steps: for the probe's answer, and before a lack of effect is reported
+_MORE_PATIENCE, _MOST_PAUSES = 4, 4  # for each step that a sign is held: steps more, and times the pause, up to this
 _CAUTION, _LATER_CAUTION = 3.0, 4.0  # standard errors: more later on, since a long trial gives chance many tries
 _PAUSE, _MOST_DOUBLINGS, _RELAPSE = 32, 5, 128  # steps; an action that presses again so soon is paused
 _EASED = 5.0  # of the envelope's pressure: wind-up does not let go by itself
@@ -30,6 +31,7 @@ class Trial(State):
     probe: Probe
     kind: int = NONE
     age: int = 0
+    is_one_way: int = 0  # as wind-up is, and not weather
     by_pause: int = 0
     withdrawn: int = 0
     failed: int = 0
@@ -49,6 +51,7 @@ def open_trial(trial: Trial, kind: int, input: int, size: float, is_one_way: boo
     trial.kind, trial.age, trial.waited, trial.size = kind, 0, 0, size
     trial.by_pause = trial.withdrawn = kind == OF_ACTION and (is_relapse or not may_probe)
     trial.withdrawn |= kind == OF_STILLNESS
+    trial.is_one_way = is_one_way or kind == OF_JUMP
     trial.strikes *= is_relapse
 
 
@@ -69,10 +72,11 @@ def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: b
         return ACCEPTED
     if trial.kind == OF_ACTION and not trial.withdrawn and pressure < _EASED:
         return ACCEPTED
-    trial.withdrawn |= age >= _PATIENCE
+    trial.withdrawn |= age >= _PATIENCE + _MORE_PATIENCE * (trial.probe.hold - 1)
     trial.waited += trial.withdrawn
-    pause = _PAUSE * (1 if trial.by_pause else trial.probe.hold)
-    if trial.waited >= pause << min(trial.strikes + trial.failed, _MOST_DOUBLINGS) and not is_still:
+    pauses = min(trial.probe.hold, _MOST_PAUSES) if trial.is_one_way else 1
+    pauses = max(pauses, 1 << min(trial.strikes + trial.failed, _MOST_DOUBLINGS))
+    if trial.waited >= _PAUSE * pauses and not is_still:
         trial.strikes = trial.strikes + 1 if size < _SUBSIDED * trial.size else 0
         trial.since = 0
         return RESUMED
