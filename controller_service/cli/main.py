@@ -30,7 +30,7 @@ COMMANDS = {
     "replay": "verify a journal, or try another config on it",
     "export": "write a journal as CSV, npz or .mat",
     "keygen": "make a key pair for a server or a client",
-    "identify": "fit A and B to a logged run, and write a config",
+    "identify": "fit a model to a logged run, and write a config",
     "fmu": "control an FMI co-simulation FMU",
     "report": "write one HTML page on a simulation or a journal",
 }

@@ -71,6 +71,12 @@ def test_on_a_fallback_the_reply_is_the_bases():
     assert abs(added[found.statuses == "fallback"]).max() < 1e-9 < abs(added).max()
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_first_fits_cause_no_burst(seed):
+    load = slow_load(400, seed) + tones(400)
+    assert run(MOTOR | PID, load, noise=0.01).costs.sum() < 1.05 * run(alone(MOTOR | PID), load, noise=0.01).costs.sum()
+
+
 def test_a_base_may_run_on_a_measured_state():
     config = {
         "plant": {"A": A, "B": B, "C": np.eye(2), "measures": "state", "dt": DT},

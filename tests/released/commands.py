@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 KEYS = "--server-key server.key --client-key rig.key_secret"
-TIMING = "--time discrete --dt 0.01"
+TIMING = "--time discrete --dt 0.01 --measures state"
 SET_UP = [
     "demo --plot demo.png --steps 2000 --seed 1",
     "init starter.toml",
@@ -24,6 +24,7 @@ SET_UP = [
     "keygen rig",
     "identify log.npz --variable log --states 1,2 --inputs 3 --delay 0 --dt 0.01 --output fit.toml --force --json",
     "identify log.npz --states 1,2 --inputs 3 -o again.toml",
+    "identify log.npz --outputs 1 --inputs 3 --alignment after -o outputs.toml",
     "study study.json --output results --jobs 2 --json",
     f"profile plant.json {TIMING} --rate 200 --duration 0.2 --budget-us 5000 --transport udp --journal --plot p.png",
     "profile --size 2x1 --sweep --duration 0.02 --serve-options=--busy-poll --json",

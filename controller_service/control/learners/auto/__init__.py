@@ -55,6 +55,7 @@ _LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)  # the lags follow a few tones, and the
 _MOST_LAGS, _LAGGED = 32, 64  # few readings need more lags, which also stand for the states that are not measured
 _ECHO_STEPS = 64
 _MOST_FEATURES = 768  # larger plants get fewer lags, as a fit takes the cube of this
+_WARM_UP = 12  # blocks before so many lags are trusted at all: the first fits are wild, and may be lucky once
 _PROBATION = 64  # blocks for which a loaded policy stands, before the gate judges it
 
 
@@ -208,8 +209,9 @@ def _consolidate(learner: Auto) -> bool:
     if keep < 1.0:
         forget(hindsight, keep)
     learner.probation = max(learner.probation - 1, 0)
+    is_free = not learner.probation and (hindsight.plant.is_plain or experts.blocks >= _WARM_UP)
     proposals, moments = hindsight.rows[:, d:], hindsight.moments[:, d:]
-    weigh(gate, proposals, moments, experts.curvature, hindsight.cost_scale, keep, learner.probation == 0)
+    weigh(gate, proposals, moments, experts.curvature, hindsight.cost_scale, keep, is_free)
     return True
 
 
