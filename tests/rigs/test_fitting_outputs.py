@@ -45,6 +45,17 @@ def test_an_integrator_rests_at_the_input_that_holds_it():
     assert np.append(fit.u_op, fit.y_op) == pytest.approx([3, 50], abs=0.1)
 
 
+@pytest.mark.parametrize(("plant", "rise", "seed"), [(SPRING, 5, 0), (SPRING, 5, 1), (TANKS, 1, 0), (TANKS, 30, 0)])
+def test_a_ramp_on_an_output_is_not_taken_for_an_integrator(plant, rise, seed):
+    log = logged(plant, closed=False, seed=seed)
+    log.x[:, 0] += np.linspace(0, rise, len(log.x))
+    fit = fit_outputs(log)
+    assert len(fit.A) == len(plant.A)
+    assert response_error(fit, plant) < 0.08
+    assert fit.u_op == pytest.approx(3, abs=0.2)
+    assert "poor fit" in " ".join(judge_outputs(log, fit).warnings)
+
+
 def test_units_do_not_matter():
     log, units = logged(TANKS, closed=False, rows=1500), np.array([1e-6, 1e5])
     fit = fit_outputs(as_log(log.x * units, log.u / units))

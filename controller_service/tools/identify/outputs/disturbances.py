@@ -18,6 +18,7 @@ from controller_service.tools.identify.outputs.subspace import stabilised
 
 _HORIZONS = (100, 10)  # steps over which the drive is measured, for slow disturbances and for fast ones
 _PLAINLY_DRIVEN = 0.5  # the inputs' share of a state's motion above which it is not worth a trial
+_LASTING = 5.0  # time constants in a piece; a mode with fewer may stand for a ramp
 _RIDGE = 1e-12  # keeps a state that nothing drives from making the shares undefined
 
 
@@ -31,21 +32,30 @@ def separate(fit: Scored, pieces: Sequence[Piece]) -> Scored:
 
 
 def _cuts(fit: Scored) -> Iterator[Predictor]:
-    """The model with its least driven state cut off from the inputs, or the two least, as a sine takes."""
+    model = fit.model
+    for directions, count in _suspects(fit):
+        T = block_diag(np.linalg.qr(directions, mode="complete")[0][:, ::-1], np.eye(model.order - model.driven))
+        A, B, driven = T.T @ model.A @ T, T.T @ model.B, model.driven - count
+        A[driven:, :driven] = B[driven:] = 0
+        cut = Predictor(A, B, T.T @ model.K, T.T @ model.drift, model.C @ T, model.bias, driven)
+        if driven > 0 and (stable := stabilised(cut)):
+            yield stable
+
+
+def _suspects(fit: Scored) -> Iterator[tuple[Array, int]]:
+    """Directions of the state, and how many of the first to cut off: one, or two as a sine takes."""
     model, n = fit.model, fit.model.driven
     A = model.A[:n, :n] / max(radius(model.A[:n, :n]), 1.0)
     for horizon in _HORIZONS:
         by_inputs = _gramian(A, model.B[:n], horizon)
         by_all = by_inputs + _gramian(A, model.K[:n] @ np.linalg.inv(fit.whitener), horizon)
         shares, directions = eigh(by_inputs, by_all + _RIDGE * (1 + np.trace(by_all)) * np.eye(n))
-        T = block_diag(np.linalg.qr(directions)[0][:, ::-1], np.eye(model.order - n))
-        for driven in (n - 1, n - 2):
-            if driven > 0 and shares[n - driven - 1] < _PLAINLY_DRIVEN:
-                dynamics, B = T.T @ model.A @ T, T.T @ model.B
-                dynamics[driven:, :driven] = B[driven:] = 0
-                cut = Predictor(dynamics, B, T.T @ model.K, T.T @ model.drift, model.C @ T, model.bias, driven)
-                if stable := stabilised(cut):
-                    yield stable
+        yield from ((directions, count) for count in (1, 2) if count < n and shares[count - 1] < _PLAINLY_DRIVEN)
+    # Neither the inputs nor the noise drive a ramp, so its share is a matter of chance.
+    poles, modes = np.linalg.eig(model.A[:n, :n].T)
+    slowest = np.argmin(abs(poles - 1))
+    if abs(poles[slowest] - 1) * max(len(track.e) for track in fit.tracks) < _LASTING:
+        yield modes[:, [slowest]].real, 1
 
 
 def _gramian(A: Array, B: Array, horizon: int) -> Array:

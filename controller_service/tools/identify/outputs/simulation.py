@@ -23,6 +23,7 @@ _AS_GOOD = 1.05  # times the least simulation error
 _SETTING_OUT = 0.2  # of each piece, which gives the initial state; from all of it, a slow mode would follow a drift
 _WORTHWHILE = 0.02  # of the outputs' spread; a smaller gain is not worth the loss of the refinement
 _TRIAL_SHARE = 0.7  # of each piece, to which rivals are fitted; the rest ranks them
+_FADED = 10.0  # time constants in a piece; with fewer, a mode cannot be told from a drift
 
 
 def sparing_order(pieces: Sequence[Piece]) -> Scored:
@@ -51,7 +52,8 @@ def unrefined_rival(fit: Scored, pieces: Sequence[Piece]) -> Scored | None:
     refined = refine(score(fit.model, early, fit.whitener), early)
     if errors[order] < min(_error(refined.model, pieces, _TRIAL_SHARE) - _WORTHWHILE, _TELLING):
         rival = first_estimates(pieces, order)[-1]
-        return rival if radius(rival.model.A) < 1 else None
+        # A mode that lasts wins by following a drift, and would pass for an integrator of the plant.
+        return rival if radius(rival.model.A) < np.exp(-_FADED / max(map(len, pieces))) else None
     return None
 
 
