@@ -1,6 +1,7 @@
 """The controller in process, with no sockets."""
 
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 from controller_client.plain import plain, plain_config
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import parse_config
-from controller_service.control.design import design
+from controller_service.control.design import Design, design
+from controller_service.control.identification.identifier import Identifier
+from controller_service.control.identification.redesign import Outcome, judge
 from controller_service.control.loop import Loop
 from controller_service.control.validation import as_signal
 from controller_service.errors import InputError
@@ -34,6 +37,7 @@ class Controller:
             raise InputError('oracle: needs cost_mode = "oracle"; add that to the config')
         self._loop = Loop(design(parsed))
         self._x, self._order = self._loop.x.data, Order(None)
+        self._fit: Future[tuple[Outcome, Design | None]] | None = None
 
     def step(
         self,
@@ -60,7 +64,21 @@ class Controller:
         else:
             self._respond_with_reports(loop.t if t is None else plain(t), cost, plain(u_applied), reference)
         loop.prepare()
+        if loop.identifier is not None:
+            self._identify(loop.identifier)
         return loop.u.copy()
+
+    def _identify(self, identifier: Identifier) -> None:
+        """A fit runs on a thread. A step waits for it only if that takes longer than the loop allows."""
+        if not identifier.is_fitting:
+            self._fit = None
+            return
+        if self._fit is None:
+            thread = ThreadPoolExecutor(1)
+            self._fit = thread.submit(judge, self._loop.design, *identifier.job())
+            thread.shutdown(wait=False)
+        if identifier.is_due:
+            self._loop.take_fit(*self._fit.result())
 
     def _respond_with_reports(self, t: int, cost: Any, u_applied: Any, reference: Any) -> None:
         loop, oracle, evaluations = self._loop, self._oracle, None
@@ -118,14 +136,18 @@ class Controller:
             raise InputError("count: must not be negative; leave it out to get all that is kept")
         return self._loop.history(count)
 
+    def model(self) -> dict[str, Any] | None:
+        """The plant in use, given or identified, as a config's `plant`; None while there is none."""
+        return self._loop.model()
+
     def save_policy(self) -> dict[str, Any]:
         """The policy in force, as plain values that JSON can hold."""
         self._loop.prepare()
-        return stored_policy(self._loop.design, self._loop.policy_matrix())
+        return stored_policy(self._loop.working, self._loop.policy_matrix())
 
     def load_policy(self, policy: dict[str, Any]) -> None:
         """Go on from a saved policy."""
-        self._loop.load_policy(read_policy(self._loop.design, plain(policy)))
+        self._loop.load_policy(read_policy(self._loop.working, plain(policy)))
 
     def freeze(self, frozen: bool = True) -> None:
         """Stop learning, or start again. The policy stays in force."""
@@ -141,6 +163,7 @@ class Controller:
 
     def restore_state(self, state: bytes) -> None:
         states.restore(self._loop, states.unpack(state))
+        self._fit = None
 
 
 def _ask(oracle: Oracle, point: dict[str, list[float]]) -> dict[str, Any]:

@@ -2,12 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from controller_service.control.base import BaseConfig
 from controller_service.control.costs import CostConfig, parse_cost, terms_of
 from controller_service.control.costs.form import Cost, Sizes
 from controller_service.control.costs.quadratic import Quadratic
+from controller_service.control.exciter import FIT, LISTEN, SEGMENT, TURNS
 from controller_service.control.kalman import NoiseConfig
 from controller_service.control.learners import LearnerConfig
 from controller_service.control.learners.auto import AutoConfig
@@ -16,6 +18,10 @@ from controller_service.control.validation import Matrix, Model, Positive, as_ma
 from controller_service.errors import InputError
 
 __all__ = ["MAX_INPUTS", "MAX_STATES", "LoopConfig", "parse_config"]
+
+_ROUNDS = (4, 6, 8, 12, 18, 27, 40, 54)  # of the test signal's turns, after which a model is fitted
+_LEAST_ROUNDS, _TEST_S = 12, 1.0  # a test may last so many rounds, or so long if the loop is fast
+_MOST_SIGNALS = 32  # readings and inputs, for a fit to have enough lags of each
 
 
 class LoopConfig(Model):
@@ -42,6 +48,7 @@ class LoopConfig(Model):
         terms_of(self.cost, Sizes(n, m, self.plant.n_outputs))
         self._agree_with_feedback()
         self.learner.authorities(m)
+        self._agree_with_identification()
         if self.K is not None:
             vars(self)["K"] = as_rows(as_matrix(self.K, m, n, "K", "a row for each input and a column a state"))
         if self.cost_mode == "oracle" and self.budget_us is not None:
@@ -68,6 +75,39 @@ class LoopConfig(Model):
         if p and self.cost_mode == "oracle" and len(self.parsed_cost().g) > p + m:
             raise InputError("cost: an oracle sees outputs and inputs, and not the model's states; weigh only those")
 
+    def _agree_with_identification(self) -> None:
+        (n, m), plant = self.plant.sizes, self.plant
+        self.learner.excitations(m)
+        if plant.is_unknown and self.base is None:
+            raise InputError('base: a plant with no model needs the controller that holds it; or kind = "external"')
+        if plant.is_unknown and self.learner.kind != "none" and not self.identifies:
+            raise InputError("learner.excitation: a plant with no model needs it; give the largest test signal allowed")
+        if not (self.identifies or plant.is_unknown):
+            return
+        if (plant.n_outputs or n) + m > _MOST_SIGNALS:
+            raise InputError(f"learner.excitation: at most {_MOST_SIGNALS} readings and inputs can be identified")
+        if self.cost_mode == "oracle":
+            raise InputError('cost_mode: a loop that identifies its plant needs its cost as data; use "streamed"')
+        cost = self.parsed_cost()
+        if self.base is None and (self.cost_mode == "streamed" or np.any(cost.values_and_gradients(0 * cost.g)[1])):
+            raise InputError(
+                "learner.excitation: with no base, the cost must be fixed and least at the operating point; "
+                "move the set-point with step(x, reference=r), or give a base"
+            )
+
+    @property
+    def identifies(self) -> bool:
+        return getattr(self.learner, "excitation", None) is not None
+
+    def test_lengths(self) -> list[int]:
+        """The steps of test signal after which a model is fitted. The last is the most."""
+        most = max(_LEAST_ROUNDS, _TEST_S / (self.plant.dt or _TEST_S) / (TURNS * SEGMENT))
+        return [rounds * TURNS * SEGMENT for rounds in _ROUNDS if rounds <= most]
+
+    def record_length(self) -> int:
+        lengths = self.test_lengths()
+        return (LISTEN + lengths[-1] + (FIT + 1) * len(lengths)) * self.identifies
+
     @property
     def is_plain(self) -> bool:
         """Whether the loop measures its state, under a static gain."""
@@ -75,10 +115,13 @@ class LoopConfig(Model):
 
     def parsed_cost(self, raw: Any = None) -> Cost:
         """The config's own, or a streamed one, on all that this loop's costs may weigh."""
-        p = self.plant.n_outputs
-        return parse_cost(
-            self.cost if raw is None else raw, *self.plant.sizes, p, not p or self.cost_mode == "streamed"
-        )
+        (n, m), p = self.plant.sizes, self.plant.n_outputs
+        is_blind = self.identifies or self.plant.is_unknown
+        needs_x = not p or (self.cost_mode == "streamed" and not is_blind)
+        cost = parse_cost(self.cost if raw is None else raw, n, m, p, needs_x)
+        if is_blind and p and len(cost.g) > p + m:
+            raise InputError("cost: weighs the model's states, which a fitted model does not share; use Q_y")
+        return cost
 
     def plain(self) -> dict[str, Any]:
         """Plain values, without the defaults."""

@@ -15,13 +15,16 @@ from controller_service.control.costs.form import Cost
 from controller_service.control.costs.set_point import aim
 from controller_service.control.features import feature_count
 from controller_service.control.kalman import refuse_undetectable
+from controller_service.control.learners import LearnerConfig
 from controller_service.control.learners.interface import Plan
+from controller_service.control.learners.none import NoneConfig
 from controller_service.control.plant import Parts, Plant
 from controller_service.control.stability import certify, is_stable, lqr, refuse_unreachable, spectral_radius
 from controller_service.control.wiring import wire, with_readings
 from controller_service.errors import InputError
 
 _LEAST_HISTORY = 3  # the policy in force, the one before it, and the one being staged
+_FITTED_WORDS = 300_000
 _BACKLOG = 2048  # samples that may wait for a learner that is behind
 
 
@@ -102,26 +105,30 @@ class Design:
         n, m = self.n_y, self.n_u
         width = sum(self.parts["B"].shape) if self.parts else n + (self.config.plant.input_delay + 1) * m
         buffers = (self.plan.lags + 2) * (m + n * (4 + len(self.plan.poles)))
+        if self.config.identifies:  # the record, and room for the loop of the largest model
+            buffers += self.config.record_length() * (n + 2 * m + 1) + _FITTED_WORDS * (1 + m)
         return 8 * (self.plan.words + buffers + self.backlog * (2 * n + width + 1) + 8 * width * (width + 8) + 680 * m)
 
 
-def design(config: LoopConfig) -> Design:
+def design(config: LoopConfig, given: Parts | None = None, cost: Cost | None = None) -> Design:
+    """Only the redesign for a model that was found has parts `given`, and a `cost` other than its config's."""
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy's, about conditioning; the results are checked instead
         try:
-            return _design(config)
+            return _design(config, given or {}, config.parsed_cost() if cost is None else cost)
         except np.linalg.LinAlgError as failure:
             raise InputError(f"plant: is too ill-conditioned to design for ({failure}); rescale its units") from None
 
 
-def _design(config: LoopConfig) -> Design:
+def _design(config: LoopConfig, given: Parts, cost: Cost) -> Design:
     A, B = config.plant.discrete()
-    cost = config.parsed_cost()
     K, W, notes = _base_gain(config, cost, A, B)
-    parts = {} if config.is_plain else wire(config, A, B, K, W)
+    parts = {} if config.is_plain else wire(config, A, B, K, W, given)
     plant = Plant.of(config.plant, A, B, K, parts)
     aim(cost, steady_response(config, plant))
-    plan = config.learner.plan(plant, W, config.cost_mode == "fixed" and not len(cost.ridges) and (W == cost.W).all())
+    plan = learner_of(config).plan(
+        plant, W, config.cost_mode == "fixed" and not len(cost.ridges) and (W == cost.W).all()
+    )
     if not all(np.isfinite(numbers).all() for numbers in (plant.A_K, *plan.numbers.values(), *parts.values())):
         raise InputError("plant: the closed loop's numbers overflow; rescale the states and the cost to similar sizes")
     if ((plant.u_op < plant.u_min) | (plant.u_op > plant.u_max)).any():
@@ -139,6 +146,11 @@ def _design(config: LoopConfig) -> Design:
     if draft.history_depth < plan.lags + 4:
         notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 2} policies, not H + 2 = {plan.lags + 2}")
     return Design(config, A, B, K, plan, (*notes, *plan.warnings), parts)
+
+
+def learner_of(config: LoopConfig) -> LearnerConfig:
+    """Nothing is learned until there is a model."""
+    return NoneConfig(kind="none") if config.plant.is_unknown else config.learner
 
 
 def steady_response(config: LoopConfig, plant: Plant) -> Array:
@@ -198,7 +210,7 @@ def describe(made: Design) -> dict[str, Any]:
         "n_u": made.n_u,
         "K": made.K.tolist(),
         "poles": [[pole.real, pole.imag] for pole in poles],
-        "spectral_radius": abs(poles[0]),
+        "spectral_radius": abs(poles[0]) if poles else None,
         **constants,
         "H": made.plan.lags,
         "memory_bytes": made.memory_bytes,
@@ -209,6 +221,8 @@ def describe(made: Design) -> dict[str, Any]:
 
 def _poles(made: Design, plant: Plant) -> Any:
     """Of the loop under its base. LQG's are those of its gain and of its filter."""
+    if made.config.plant.is_unknown:
+        return np.zeros(0)
     if made.config.base is not None:
         poles = np.linalg.eigvals(plant.A_K)
         return poles[np.argsort(abs(poles))[made.config.plant.n_outputs :]]  # each reading adds one at 0

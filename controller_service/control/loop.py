@@ -16,10 +16,13 @@ from controller_service.control import step as kernels
 from controller_service.control.config import parse_config
 from controller_service.control.costs.advice import about_streamed, about_x_ref
 from controller_service.control.costs.schedule import Parsed, Schedule
-from controller_service.control.design import Design, steady_response
+from controller_service.control.design import Design, learner_of, steady_response
 from controller_service.control.fallback import fallback_law
 from controller_service.control.filters.windup import SETTLE, SHIFT
 from controller_service.control.hindcast import recent_past
+from controller_service.control.identification.handover import carry_over
+from controller_service.control.identification.identifier import Identifier
+from controller_service.control.identification.redesign import Found, Outcome, redesign
 from controller_service.control.learners.interface import Plan
 from controller_service.control.reference import Reference
 from controller_service.control.step import NOT_FINITE, STATUSES, Step
@@ -36,24 +39,55 @@ class _Applied(Model):
 class Loop:
     def __init__(self, design: Design) -> None:
         self.design, self.n_x, self.n_u = design, design.n_y, design.n_u  # x is the reading
-        self._mode, plant = design.config.cost_mode, design.plant()
-        self.costs = Schedule(design.config.cost, design.config.parsed_cost, steady_response(design.config, plant))
-        self.step = step = Step.at_rest(design, plant, self.costs)
-        self.batch, self._samples = tuple(self.costs.changes), step.samples
-        reference = Reference.unset(plant, design.parts, self.costs.configured.cost.curvature(penalties=False))
-        self.training = Training.of(step, design.plan, reference)
-        self.learner = design.config.learner.build(plant, design.plan)
+        self._mode, response = design.config.cost_mode, steady_response(design.config, design.plant())
+        self.costs = Schedule(design.config.cost, design.config.parsed_cost, response)
+        self.batch = tuple(self.costs.changes)
+        step = self._build(design, None)
+        self.identifier = Identifier(design, step.exciter) if design.config.identifies else None
         self._respond = machine_code(kernels.respond, step, 0)
         self._advance = machine_code(kernels.advance, step, False)
         self._adopt = machine_code(kernels.adopt, step, 0)
         self._correct = machine_code(kernels.correct, step)
-        self._train = machine_code(train, self.training, self.learner, self.costs.latest.cost, 0, 0, 0, False)
         self.x, self.u = step.x, step.u
         self.t, self.status = 0, "ok"
         self.advanced = self.ready = True
         self.revealed = True  # whether the latest step's cost is known
         self.latest = self.stop = self.in_time_from = 0  # sample numbers
         self.counts = {"gaps": 0, "lost_steps": 0, "stale_steps": 0}
+
+    def _build(self, design: Design, old: Step | None) -> Step:
+        """`working` is the design in use: the one that was opened, or that of a model found since."""
+        self.working, plant = design, design.plant()
+        self.step = step = Step.at_rest(design, plant, self.costs, old)
+        reference = Reference.unset(plant, design.parts, self.costs.configured.cost.curvature(penalties=False))
+        self.training, self._samples = Training.of(step, design.plan, reference), step.samples
+        self.learner = learner_of(design.config).build(plant, design.plan)
+        self._train = machine_code(train, self.training, self.learner, self.costs.latest.cost, 0, 0, 0, False)
+        return step
+
+    def rebuild(self, found: Found | None, design: Design | None = None) -> None:
+        """For that model, or the config's own. The rest of the state is for the caller to fill in."""
+        assert self.identifier is not None
+        self._build(design or (redesign(self.design, found) if found else self.design), self.step)
+        self.identifier.found = found
+
+    def take_fit(self, outcome: Outcome, design: Design | None = None) -> None:
+        """Go on from the fit that `identifier` asked for. Without its `design`, that is worked out again."""
+        if self.identifier is None or not self.identifier.is_fitting or len(outcome.errors) != self.n_u:
+            raise InputError("fit: this loop is not waiting for such a one")
+        self.prepare()
+        old, had_own_base = self.training, self.working.config.base is not None
+        if outcome.model is not None:
+            self.rebuild(outcome.model, design)
+            carry_over(old, self.training, had_own_base)
+            self.latest = self.stop = self._samples.written
+        self.identifier.take(outcome, self.training)
+
+    def model(self) -> dict[str, Any] | None:
+        """The plant in use, as a config's."""
+        if self.identifier is not None:
+            return self.identifier.model()
+        return None if self.design.config.plant.is_unknown else self.design.config.plant.plain()
 
     def respond(
         self,
@@ -81,7 +115,7 @@ class Loop:
             status = "gap"
             self.counts["gaps"] += 1
             self.counts["lost_steps"] = min(self.counts["lost_steps"] + lost, 2**62)
-        elif not (self.ready or code) and self.design.plan.queries:
+        elif not (self.ready or code) and self.working.plan.queries:
             status = "stale"
             self.counts["stale_steps"] += 1
         self.t, self.status = t + 1, status
@@ -116,7 +150,7 @@ class Loop:
         if u_applied is not None:
             self.step.applied[:] = u_applied
             self._correct(self.step)
-            if self.design.config.base is not None:
+            if self.working.config.base is not None:
                 self.step.windup.takes_over = (
                     SETTLE if self.step.estimator.restarting or not self.t else SHIFT * (lost > 0)
                 )
@@ -176,6 +210,8 @@ class Loop:
         if self.revealed and not self.advanced and len(changes) == 1:
             self.latest = self._train(self.training, self.learner, changes[0][1].cost, WHOLE_STEP, 0, 0, True)
             self.advanced = self.ready = True
+            if self.identifier is not None:
+                self.identifier.review(self.training)
             return
         self.advance()
         written = self._samples.written
@@ -185,6 +221,7 @@ class Loop:
         if self.revealed:
             self._adopt(self.step, stop)
             self.ready = True
+            self._review()
 
     def advance(self) -> None:
         """Record the step just answered, without learning from it."""
@@ -216,6 +253,11 @@ class Loop:
         self._adopt(self.step, done := self.training.done)
         self.costs.release(done)
         self.ready = self.revealed and done == self._samples.written
+        self._review()
+
+    def _review(self) -> None:
+        if self.identifier is not None:
+            self.identifier.review(self.training)
 
     def points(self) -> list[dict[str, list[float]]]:
         """Where an oracle is to evaluate the latest step's cost."""
@@ -235,7 +277,8 @@ class Loop:
             warnings += about_x_ref(streamed, self.step.plant.x_op, has_outputs, config.base is not None)
             warnings += about_streamed(streamed, config.cost, has_outputs)
         warnings += [findings.RECURRING] * (training.troubled and not training.frozen)
-        is_applied = not (supervisor.cause or supervisor.trial.withdrawn)
+        warnings += self.identifier.warnings() if self.identifier else []
+        is_applied = not (self.status == "identifying" or supervisor.cause or supervisor.trial.withdrawn)
         return {
             "steps": self.step.count + (not self.advanced),
             **self.counts,
@@ -248,6 +291,7 @@ class Loop:
             "frozen": bool(training.frozen),
             "learner": config.learner.kind,
             "supervisor": findings.summary(supervisor) | {"rollbacks": training.rollbacks},
+            "identification": self.identifier and self.identifier.summary(),
             "warnings": list(dict.fromkeys(warnings + findings.warnings(supervisor, config.plant))),
         }
 
@@ -265,6 +309,8 @@ class Loop:
         self.step.law.features.forget()
         self.step.estimator.spikes.peak[:] = self.step.supervisor.readings.count = 0
         self.load_policy(np.zeros_like(self.learner.M))
+        if self.identifier is not None and (self.identifier.found or self.design.config.plant.is_unknown):
+            self.identifier.begin()
 
     def load_policy(self, M: Array) -> None:
         self.prepare()

@@ -1,10 +1,11 @@
 """The plant and its base controller as kernels see them: one discrete system under state feedback, in deviations.
 
-Its state has up to four parts, and every base is a gain K on them.
+Its state has up to five parts, and every base is a gain K on them.
 
     the reading          x, or the outputs y; only this part is measured
     the model's state    if outputs are measured
     delayed inputs       those still on their way, oldest first
+    the doubt            if the model was fitted: a filter of the learned action, as large as the model's error
     the base's state     if the base is the user's own
 
 What a reading holds beyond its prediction is w: the disturbance, or with outputs the innovation. It moves the model's
@@ -23,7 +24,7 @@ Parts = dict[str, Array]  # what `wiring` works out for a loop with outputs or a
 
 
 class Plant(State):
-    _caches = "is_plain costed queue delay own L shaping penalty drift_gain"
+    _caches = "is_plain costed queue delay own L shaping penalty doubt drift_gain"
 
     is_plain: int  # whether it measures its state, under a static gain
     n: int  # where the parts end: the reading, what the cost weighs, the model's state and the delayed inputs
@@ -39,6 +40,7 @@ class Plant(State):
     # For a user's base: see `filters/shaping.py`. For a reference: how its drift moves the state, beyond a w as large.
     shaping: Matrix
     penalty: Matrix
+    doubt: Vector  # the learner's weight on each state, beyond the cost
     drift_gain: Matrix
     x_op: Vector  # of the reading
     u_op: Vector
@@ -57,7 +59,7 @@ class Plant(State):
             n=len(x_op),
             costed=int(parts.get("costed", n)),
             queue=queue,
-            own=queue + config.input_delay * m,
+            own=queue + config.input_delay * m + int(parts.get("doubt_states", 0)),
             delay=config.input_delay,
             A=A.copy(),
             B=B.copy(),
@@ -66,6 +68,7 @@ class Plant(State):
             L=parts.get("L", none).copy(),
             shaping=parts.get("shaping", none).copy(),
             penalty=parts.get("penalty", none).copy(),
+            doubt=parts.get("doubt", np.zeros(0)).copy(),
             drift_gain=parts.get("drift_gain", none).copy(),
             x_op=x_op,
             u_op=config.operating_point()[1],

@@ -48,6 +48,8 @@ class PlantConfig(Model):
     measures: Literal["state", "outputs"] | None = None
     y_op: Vector | None = None
     output_names: _Names | None = None
+    n_y: Annotated[Whole, Field(ge=1, le=MAX_STATES)] | None = None
+    n_u: Annotated[Whole, Field(ge=1, le=MAX_INPUTS)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -58,10 +60,19 @@ class PlantConfig(Model):
                 raise InputError(
                     "plant.num: a transfer function takes the place of A, B, C and D; give one or the other"
                 )
-            for key in ("num", "den") if given & {"num", "den"} else "AB":
+            is_unknown = given & {"n_y", "n_u"} and not given & set("ABCD")
+            for key in ("num", "den") if given & {"num", "den"} else ("n_y", "n_u") if is_unknown else "AB":
                 if key not in given:
                     raise InputError(f"plant.{key}: is required; add it")
         return raw
+
+    @property
+    def is_unknown(self) -> bool:
+        """It then stands in as a plant of one state, which no input moves and no output shows."""
+        return self.n_y is not None and self.A == [[0.0]] and not np.any(self.B)
+
+    def plain(self) -> dict[str, Any]:
+        return self.model_dump(exclude_defaults=True)
 
     @property
     def n_outputs(self) -> int:
@@ -80,6 +91,8 @@ class PlantConfig(Model):
     def _give_full_shapes(self) -> Self:
         if self.num is not None and self.den is not None:
             self._realise(self.num, self.den)
+        elif self.n_y and self.n_u and not self.A:
+            vars(self).update(A=[[0.0]], B=[[0.0] * self.n_u], C=[[0.0]] * self.n_y, time="discrete", measures=None)
         n, m = self.sizes
         if n == 0 or m == 0:
             raise InputError(f"{'B' if n else 'A'} is empty; a plant needs at least one state and one input")
@@ -96,6 +109,9 @@ class PlantConfig(Model):
             as_matrix(self.B, n, m, "plant.B", "a row for each state and a column for each input")
         )
         self._shape_outputs(n, m)
+        for key, size in (("n_y", self.n_outputs or n), ("n_u", m)):
+            if getattr(self, key) not in (None, size):
+                raise InputError(f"plant.{key}: is {getattr(self, key)}, but the model has {size}; leave it out")
         for size, each in ((n, "state"), (m, "input"), (self.n_outputs, "output")):
             names = getattr(self, key := f"{each}_names")
             if names is not None and not len(names) == len(set(names)) == size:

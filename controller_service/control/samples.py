@@ -16,6 +16,7 @@ TRIAL = 16  # the supervisor is trying an input
 TRACKING = 32  # it has a reference
 BREAK = 64  # it does not follow from the one before
 UNPROVEN = 128  # a trial has left in doubt whatever was saved since the last clear sample
+TESTING = 256  # the plant is being identified, or has no model
 
 
 class Samples(State):

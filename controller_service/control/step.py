@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from controller_service.compiled.jit import brief_entry, entry, kernel
-from controller_service.compiled.linalg import blend, copy, matvec
+from controller_service.compiled.linalg import blend, copy, fill, matvec
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.costs.schedule import Schedule
 from controller_service.control.design import Design
 from controller_service.control.estimators.residual import Estimator, estimate, predict, take_signal
+from controller_service.control.exciter import FAILED, Exciter, is_on, take_step
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
 from controller_service.control.filters.shaping import Shaper, note_action, shape
@@ -18,13 +19,13 @@ from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
 from controller_service.control.plant import Plant
 from controller_service.control.reference import Reference, follow
-from controller_service.control.samples import BREAK, TRACKING, Samples, enqueue
+from controller_service.control.samples import BREAK, TESTING, TRACKING, Samples, enqueue
 from controller_service.control.supervisor.diagnostics import Diagnostics, note
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor, screen, supervise
 from controller_service.control.validation import LARGEST
 
-STATUSES = (*CAUSES, "fallback", "predicted", "overflow")
-FALLBACK, PREDICTED, OVERFLOW, NOT_FINITE = range(len(CAUSES), len(STATUSES) + 1)
+STATUSES = (*CAUSES, "fallback", "predicted", "identifying", "no_model", "overflow")
+FALLBACK, PREDICTED, IDENTIFYING, NO_MODEL, OVERFLOW, NOT_FINITE = range(len(CAUSES), len(STATUSES) + 1)
 
 
 class Step(State):
@@ -36,6 +37,7 @@ class Step(State):
     reference: Reference
     shaper: Shaper
     supervisor: Supervisor
+    exciter: Exciter
     windup: Windup
     authority: Vector
     # Absolute: the state received, the reply, and the input that the plant last took.
@@ -55,21 +57,25 @@ class Step(State):
     slow_features: Matrix
 
     @classmethod
-    def at_rest(cls, design: Design, plant: Plant, costs: Schedule) -> "Step":
+    def at_rest(cls, design: Design, plant: Plant, costs: Schedule, old: "Step | None" = None) -> "Step":
+        """A step that takes the place of an `old` one shares its buffers and its exciter."""
         config, plan, n, m = design.config, design.plan, design.n_y, design.n_u
         features = Features.empty(n, plan.lags, plan.poles, 2 * plan.lags + 2)
         resting = np.clip(plant.u_op, plant.u_min, plant.u_max)
+        W = costs.configured.cost.curvature(penalties=False)
+        exciter = old.exciter if old else Exciter.of(config.learner.excitations(m), W, config.record_length())
         return cls(
             plant=plant,
             estimator=Estimator.at_rest(plant, design.parts, plan.robust, config.plant.missing == "predict"),
             law=Law.at_rest(History.empty(design.history_depth, m, design.feature_count), features),
-            reference=Reference.unset(plant, design.parts, costs.configured.cost.curvature(penalties=False)),
+            reference=Reference.unset(plant, design.parts, W),
             supervisor=Supervisor.over(plant, design.parts | plan.numbers, config.learner.probe),
             shaper=Shaper.at_rest(plant),
+            exciter=exciter,
             windup=Windup.at_rest(plant, design.parts),
             authority=config.learner.authorities(m),
-            x=np.zeros(n),
-            u=resting,
+            x=old.x if old else np.zeros(n),
+            u=old.u if old else resting,
             applied=resting.copy(),
             base=np.zeros(m),
             added=np.zeros(m),
@@ -91,24 +97,35 @@ def respond(step: Step, lost: int) -> int:
         if not (math.isfinite(value) or (estimator.predicts and math.isnan(value))):
             return NOT_FINITE
     in_range = estimate(estimator, step.x, step.applied, lost, step.count == 0)
-    if estimator.robust:
+    if estimator.robust and not is_on(step.exciter):
         screen(supervisor, estimator, step.x)
     take_signal(estimator)
 
     _make_base(step)
-    evaluate(law, step.feed, estimator.after_gap & estimator.robust)
+    if is_on(step.exciter):
+        fill(law.action, 0.0)
+        shape(step.shaper, step.exciter.signal, step.added, True)
+    else:
+        _add_learning(step)
+    cap(step.added, step.authority)
+    in_range &= _add_action(step)
+    limit(step.plant, step.u, step.applied)
+    if not in_range:
+        return OVERFLOW
+    if is_on(step.exciter) or (step.exciter.stage == FAILED and not estimator.robust):
+        return IDENTIFYING if is_on(step.exciter) else NO_MODEL
+    return supervisor.cause or PREDICTED * (estimator.outage > 0) or FALLBACK * law.fallback
 
+
+@kernel
+def _add_learning(step: Step) -> None:
+    estimator, law, supervisor = step.estimator, step.law, step.supervisor
+    evaluate(law, step.feed, estimator.after_gap & estimator.robust)
     if estimator.robust:
         supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
     if step.plant.is_plain:
         cap(law.action, step.authority)
     shape(step.shaper, law.action, step.added, law.fallback or supervisor.saturated or supervisor.trial.failed)
-    cap(step.added, step.authority)
-    in_range &= _add_action(step)
-    limit(step.plant, step.u, step.applied)
-    return (
-        OVERFLOW if not in_range else supervisor.cause or PREDICTED * (estimator.outage > 0) or FALLBACK * law.fallback
-    )
 
 
 @kernel
@@ -148,10 +165,15 @@ def advance(step: Step, adopting: bool) -> int:
     Returns the number of samples so far.
     """
     estimator, law, row = step.estimator, step.law, step.count % len(step.actions)
+    is_testing = is_on(step.exciter)
+    if len(step.exciter.rows):
+        follows = not (estimator.is_break or estimator.outage)
+        take_step(step.exciter, estimator.state[: step.plant.n], step.input, step.reference.centre, follows)
     copy(step.applied, step.u)
     correct(step)
     note(step.diagnostics, estimator.w, estimator.after_gap)
     flags = estimator.after_gap | BREAK * estimator.is_break | step.supervisor.flags | TRACKING * step.reference.given
+    flags = flags & ~step.supervisor.flags | TESTING if is_testing else flags
     enqueue(
         step.samples, estimator.signal, estimator.state, step.input, step.reference.value, step.windup.shortfall, flags
     )

@@ -4,6 +4,8 @@ A sample is handled in two halves. The learner first says where it needs the cos
 known. The cost is then evaluated there, by a kernel or by the user's oracle, and the learner makes its update.
 """
 
+import math
+
 import numpy as np
 
 from controller_service.compiled.jit import entry, kernel
@@ -30,6 +32,7 @@ from controller_service.control.samples import (
     CLEAR,
     ROLL_BACK,
     SUSPECT,
+    TESTING,
     TRACKING,
     TRIAL,
     UNPROVEN,
@@ -38,7 +41,7 @@ from controller_service.control.samples import (
 from controller_service.control.step import Step, adopt, advance
 from controller_service.control.supervisor.baseline import Baseline, accumulate, anchor, confirm, simulate
 from controller_service.control.supervisor.dynamics import Dynamics, is_proven, regress
-from controller_service.control.supervisor.guard import Guard, is_troubled, rewind, watch
+from controller_service.control.supervisor.guard import AUDITED, AUDITED_IF_FITTED, Guard, is_troubled, rewind, watch
 from controller_service.control.supervisor.mismatch import Mismatch, examine, suspects_b
 
 BASELINE_POINTS = 2
@@ -84,6 +87,7 @@ class Training(State):
     def of(cls, step: Step, plan: Plan, reference: Reference) -> "Training":
         plant, count = step.plant, BASELINE_POINTS + plan.queries
         width, regressed = plant.costed + len(plant.K), plant.n * plan.robust * plant.is_plain
+        audited = math.inf if plant.is_plain else AUDITED_IF_FITTED if plant.doubt.any() else AUDITED
         return cls(
             step=step,
             plant=plant,
@@ -92,7 +96,7 @@ class Training(State):
             baseline=Baseline.at_rest(plant, step.windup.windup),
             mismatch=Mismatch.fresh(plant),
             dynamics=Dynamics.fresh(plant.A[:regressed, :regressed]),
-            guard=Guard.over(signal_weights(plan.numbers), plant.n),
+            guard=Guard.over(signal_weights(plan.numbers), plant.n, audited),
             reference=reference,
             feed=np.zeros(plant.n),
             level=np.zeros(width),
@@ -183,12 +187,15 @@ def _observe(training: Training, learner: Learner, row: int, pace: int) -> None:
         follow(reference)
         copy(training.offset, reference.offset)
         blend(training.feed, 1.0, reference.drift, 1.0)
-    if flags & (BREAK | SUSPECT):
+    if flags & (BREAK | SUSPECT | TESTING):
         anchor(baseline)
     if training.reporting:
         state, u, shortfall = samples.state[row], samples.u[row], samples.shortfall[row]
         simulate(baseline, training.plant, state, u, shortfall, training.offset, training.dynamics, training.points)
-    pace, drift = FROZEN if flags & SUSPECT else pace, reference.drift[: len(reference.drift) * reference.given]
+    pace, drift = (
+        FROZEN if flags & (SUSPECT | TESTING) else pace,
+        reference.drift[: len(reference.drift) * reference.given],
+    )
     training.wanted = observe(learner, training.feed, drift, flags & (AFTER_GAP | SUSPECT), pace, training.queries)
     training.observed = 1
 
@@ -198,7 +205,7 @@ def _judge(training: Training, row: int, known: bool) -> None:
     """Compare the sample's cost with K alone's, and its disturbance with the model."""
     samples, real, alone = training.samples, training.values[0], training.values[1]
     w, flags = samples.w[row], samples.flags[row]
-    is_odd, is_known = flags & (AFTER_GAP | SUSPECT | TRIAL), not flags & SUSPECT
+    is_odd, is_known = flags & (AFTER_GAP | SUSPECT | TRIAL), not flags & (SUSPECT | TESTING)
     if training.reporting and training.plant.is_plain:
         examine(training.mismatch, training.plant, w, samples.state[row], samples.u[row], is_odd)
     if training.guarded:
@@ -207,5 +214,5 @@ def _judge(training: Training, row: int, known: bool) -> None:
         training.troubled = is_troubled(training.guard, flags & SUSPECT)
         is_known = is_known and not (training.troubled or suspects_b(training.mismatch) or is_proven(training.dynamics))
     counted = known and accumulate(training.baseline, real, alone, is_known)
-    if training.guarded and not training.frozen and not flags & SUSPECT:
+    if training.guarded and not training.frozen and not flags & (SUSPECT | TESTING):
         watch(training.guard, training.mismatch, w, real if counted else 0.0, alone if counted else 0.0)

@@ -23,14 +23,16 @@ def with_readings(config: LoopConfig, A: Array, B: Array) -> tuple[Array, Array]
     return np.pad(np.vstack([C @ A, A]), ((0, 0), (len(C), 0))), np.vstack([C @ B + D, B])
 
 
-def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array) -> Parts:
-    """K is the gain on the model's state, and W the quadratic model of the cost."""
+def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array, given: Parts) -> Parts:
+    """K is the gain on the model's state, and W the quadratic model of the cost. A redesign has some parts `given`."""
     n, m = B.shape
     p, n_y = config.plant.n_outputs, config.plant.n_outputs or n
     whole = delayed(*with_readings(config, A, B), np.pad(K, ((0, 0), (p, 0))), config.plant.input_delay)
     parts = dict(zip("ABK", whole, strict=True)) | {"costed": np.array(float(len(W) - m))}
     if config.base is not None:
-        parts |= _close_base(config, A, B, parts, config.base.system(n_y, m, config.plant.dt))
+        parts |= _close_base(config, A, B, parts, config.base.system(n_y, m, config.plant.dt), given)
+    if config.plant.is_unknown:
+        return parts | _following_blindly(parts, n_y)
     plant = Plant.of(config.plant, A, B, K, parts)
     signals = plant.signals()
     P = cost_to_go(plant.A_K, signals.T @ W @ signals)
@@ -42,12 +44,12 @@ def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array) -> Parts:
     return parts | _following(Plant.of(config.plant, A, B, K, parts), W, parts)
 
 
-def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: System) -> Parts:
+def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: System, given: Parts) -> Parts:
     size, own = len(parts["A"]), len(base.A)
     reads = np.eye(base.D.shape[1], size)
     whole_A = np.block([[parts["A"], np.zeros((size, own))], [-base.B @ reads, base.A]])
     whole_B, K = np.pad(parts["B"], ((0, own), (0, 0))), np.hstack([base.D @ reads, -base.C])
-    if not is_stable(whole_A - whole_B @ K):
+    if not (config.plant.is_unknown or is_stable(whole_A - whole_B @ K)):
         refuse_unreachable(A, B)
         kalman.refuse_undetectable(A, config.plant.sensors()[0])
         radius = f"the closed loop has spectral radius {spectral_radius(whole_A - whole_B @ K):.6g}"
@@ -58,8 +60,24 @@ def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: Syst
         else:
             mend = "check its gains, `time` and plant.dt, or leave it out to get one designed"
         raise InputError(f"base: does not stabilise the model ({radius}); {mend}")
-    following = {"reference_entry": np.pad(base.B, ((size, 0), (0, 0))), "reference_gain": base.D}
-    return {"A": whole_A, "B": whole_B, "K": K} | following | windup_gains(base)
+    entry, gain = given.get("base_entry", base.B), given.get("reference_gain", base.D)
+    closed = {"A": whole_A, "B": whole_B, "K": K, "reference_entry": np.pad(entry, ((size, 0), (0, 0)))}
+    closed |= _with_doubt(closed, size, given["doubt"]) if "doubt" in given else {}
+    return closed | {"reference_gain": gain} | windup_gains(base)
+
+
+def _with_doubt(closed: Parts, at: int, doubt: Array) -> Parts:
+    """Insert, for each input, a filter of what is added to the base. The learner is charged its output's square."""
+    (m, width), size = doubt.shape, len(closed["A"])
+    own, lags = m * (width - 1), width - 1
+    rows, A = np.insert(np.eye(size), [at] * own, 0.0, axis=0), np.zeros((size + own, size + own))
+    K, B, weights = closed["K"] @ rows.T, rows @ closed["B"], np.zeros(size + own)
+    for i, first in enumerate(range(at, at + own, lags)):
+        A[first : first + lags, first : first + lags] = np.vstack([doubt[i, 1:], np.eye(lags - 1, lags)])
+        A[first] += doubt[i, 0] * K[i]
+        B[first, i], weights[first] = doubt[i, 0], 1.0
+    found = {"A": A + rows @ closed["A"] @ rows.T, "B": B, "K": K, "reference_entry": rows @ closed["reference_entry"]}
+    return found | {"doubt": weights, "doubt_states": np.array(float(own))}
 
 
 def _filter(config: LoopConfig, A: Array, plant: Plant, P: Array, curvature: Array) -> Parts:
@@ -93,6 +111,7 @@ def _shaping(plant: Plant, W: Array, penalty: Array) -> Parts:
     signals = np.hstack([plant.signals(), np.eye(len(W), m, m - len(W))])
     weight = signals.T @ W @ signals
     weight[size:, size:] += penalty
+    weight[np.diag_indices(len(plant.doubt))] += plant.doubt
     gain = lqr(plant.A_K, plant.B, (weight + weight.T) / 2)
     return {"shaping": np.zeros((m, size)) if gain is None else gain, "penalty": penalty}
 
@@ -112,6 +131,13 @@ def _following(plant: Plant, W: Array, parts: Parts) -> Parts:
     centres = response @ nearest
     centres[np.flatnonzero(weighted)] = np.eye(n)[np.flatnonzero(weighted)]
     settles = np.asarray(np.linalg.solve(np.eye(size) - plant.A_K, entry + plant.B @ gain), np.float64)
+    settles[queue + plant.delay * m : plant.own] = 0.0
     resting = plant.signals() @ settles + np.pad(gain, ((plant.costed, 0), (0, 0)))
     found = {"reference_gain": gain, "reference_entry": entry, "centres": centres, "resting": resting}
     return found | {"drift_gain": settles - plant.correction()}
+
+
+def _following_blindly(parts: Parts, n: int) -> Parts:
+    """With no model, the cost is measured from the reference and u_op."""
+    centres = np.eye(n + len(parts["K"]), n)
+    return {"centres": centres, "resting": centres}

@@ -25,7 +25,7 @@ _LOOP = _keys(
 )
 _PLANT = _keys(
     "A B time dt u_min u_max du_max x_op u_op input_delay state_names input_names missing "
-    "C D num den measures y_op output_names",
+    "C D num den measures y_op output_names n_y n_u",
     time="discrete",
     input_delay=0,
     missing="refuse",
@@ -37,7 +37,8 @@ _KINDS = {
     "box": _keys("kind x_min x_max u_min u_max weight y_min y_max", weight=1.0),
     "polytope": _keys("kind F G h weight F_y", weight=1.0),
     "sum": _keys("kind terms weights"),
-    **dict.fromkeys(("auto", "none"), _keys("kind authority probe", probe=True)),
+    "auto": _keys("kind authority probe excitation", probe=True),
+    "none": _keys("kind authority probe", probe=True),
     "paper": _keys(
         "kind horizon schedule alpha sigma_min kappa gamma memory eta authority probe", schedule="convex", probe=True
     ),

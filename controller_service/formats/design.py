@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controller_service.control.config import parse_config
+from controller_service.control.config import LoopConfig, parse_config
 from controller_service.control.design import Design
 from controller_service.control.learners.interface import Plan
 from controller_service.control.validation import as_rows
@@ -23,12 +23,12 @@ def stored_design(design: Design) -> dict[str, Any]:
     return {"version": VERSION, "warnings": list(design.warnings), **_encoded(parts)}
 
 
-def read_design(raw: dict[str, Any]) -> Design:
+def read_design(raw: dict[str, Any], config: LoopConfig | None = None) -> Design:
     if raw.get("version") not in (1, VERSION):
         raise InputError(f"the design has version {raw.get('version')!r}; open it with a newer controller-service")
     parts = _decoded(raw)
     plan = Plan(**{name: parts["plan"][stored] for stored, name in _PLAN.items()})
-    config, warnings = parse_config(parts["config"]), tuple(raw["warnings"])
+    config, warnings = config or parse_config(parts["config"]), tuple(raw["warnings"])
     return Design(config, parts["A"], parts["B"], parts["K"], plan, warnings, parts.get("parts", {}))
 
 

@@ -25,6 +25,9 @@ policy              step.law              clear_slow
 estimator           step.estimator        restarting is_break arrived trend missing outage
 policy              step                  base added
 shaper              step.shaper           response following
+exciter             step.exciter          stage age tested length=wanted seed signal sent holds gains duck mean
+exciter             step.exciter          quiet_cost quiet_peak quiet_steps level turn_cost turn_power rows
+exciter             step.exciter          written first
 windup              step.windup           takes_over peak action shortfall
 reference           step.reference        {_REFERENCE}
 supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
@@ -46,7 +49,7 @@ training.mismatch   training.mismatch     batches waiting count doubted=suspect
 training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
 training.guard      training.guard        alarm settling rising_rounds round_steps round_cost round_k_alone_cost
 training.guard      training.guard        round_size excess mishaps in_mishap clear_fallback clear_share clear_pause
-training.guard      training.guard        clear_remaining
+training.guard      training.guard        clear_remaining steps smooth paid alone audited_cost
 training            training              guarded offset probes=queries points values gradients source done observed
 training            training              wanted frozen revision share skipped rollbacks troubled
 learner             learner               M revision

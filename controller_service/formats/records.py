@@ -32,6 +32,8 @@ STATUSES = (
     "no_effect",
     "saturated",
     "predicted",
+    "identifying",
+    "no_model",
 )
 
 CRC = struct.Struct("<I")

@@ -8,10 +8,13 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.control.design import Design
+from controller_service.control.design import Design, learner_of
+from controller_service.control.exciter import LONGEST, STAGES
 from controller_service.control.history import History
+from controller_service.control.identification.redesign import Found, Outcome
 from controller_service.control.loop import Loop
 from controller_service.control.supervisor.supervisor import CAUSES
+from controller_service.control.validation import validate
 from controller_service.errors import InputError
 from controller_service.formats.config import fingerprint
 from controller_service.formats.fields import COUNTERS, FIELDS
@@ -38,9 +41,16 @@ def take_snapshot(loop: Loop) -> Snapshot:
         "config": _fingerprint(loop.design),
         "loop": _as_words({stored: getattr(loop, name) for stored, name in COUNTERS.items()}),
         "costs": _as_words([(start, parsed.raw) for start, parsed in loop.costs.changes]),
+        **({"identifier": _as_words(_identified(loop))} if loop.identifier else {}),
         **{name: view.copy() for name, view in _views(loop).items()},
         **{f"history.{name}": getattr(history, name)[slots] for name in _HISTORY},
     }
+
+
+def _identified(loop: Loop) -> list[Any]:
+    assert loop.identifier is not None
+    found = loop.identifier.found
+    return [found and found.model_dump(), loop.identifier.errors, loop.identifier.counts]
 
 
 def restore(loop: Loop, snapshot: Snapshot) -> None:
@@ -50,15 +60,41 @@ def restore(loop: Loop, snapshot: Snapshot) -> None:
         raise InputError("state: is of an unknown version; restore it with the controller-service that saved it")
     if not np.array_equal(snapshot.get("config", []), _fingerprint(loop.design)):
         raise InputError("state: was saved under another config; open the loop with that one, or load only its policy")
+    if loop.identifier is not None:
+        _restore_model(loop, snapshot)
+    _restore_arrays(loop, snapshot, versions[0])
+
+
+def _restore_model(loop: Loop, snapshot: Snapshot) -> None:
+    """The shapes of the arrays depend on the model, so a state with another one is tried on a spare loop first."""
+    identifier = loop.identifier
+    assert identifier is not None
+    try:
+        model, errors, counts = _from_words(snapshot["identifier"])
+        found, errors = model and validate(Found, model), errors and Outcome(errors=errors).errors
+        counts = {name: int(counts[name]) for name in identifier.counts}
+        if min(counts.values()) < 0 or len(errors or loop.u) != loop.n_u:
+            raise ValueError
+        spare = Loop(loop.design)
+        spare.rebuild(found, loop.working if found == identifier.found else None)
+    except Exception:  # msgpack's failures share no narrower class
+        raise InputError(_DAMAGED) from None
+    _restore_arrays(spare, snapshot, VERSION)
+    if found != identifier.found:
+        loop.rebuild(found, spare.working)
+    identifier.errors, identifier.counts = errors, counts
+
+
+def _restore_arrays(loop: Loop, snapshot: Snapshot, first_version: int) -> None:
     views, history, costs = _views(loop), loop.step.law.history, loop.costs
     try:
-        for version in range(versions[0], VERSION):
+        for version in range(first_version, VERSION):
             snapshot = MIGRATIONS[version](snapshot, take_snapshot(Loop(loop.design)))
         # A later release may have less room for old policies, on which nothing depends.
         snapshot = snapshot | {
             f"history.{name}": snapshot[f"history.{name}"][-len(history.since) :] for name in _HISTORY
         }
-        _check_counts(snapshot, views, loop.design, history, loop.step.supervisor.trial.probe.hold)
+        _check_counts(snapshot, views, loop.working, history, loop.step.supervisor.trial.probe.hold)
         saved, raws, written = _from_words(snapshot["loop"]), _from_words(snapshot["costs"]), snapshot[_WRITTEN][0]
         counters = {name: type(getattr(loop, name))(saved[stored]) for stored, name in COUNTERS.items()}
         changes = [(int(start), costs.configured if raw is None else costs.parse(raw)) for start, raw in raws]
@@ -80,7 +116,7 @@ def restore(loop: Loop, snapshot: Snapshot) -> None:
 
 def _views(loop: Loop) -> Snapshot:
     kept = dict(pair for part in ("step", "training", "learner") for pair in getattr(loop, part).saved_fields(part))
-    views = {stored: kept.pop(path) for stored, path in FIELDS[loop.design.config.learner.kind].items()}
+    views = {stored: kept.pop(path) for stored, path in FIELDS[learner_of(loop.working.config).kind].items()}
     assert not kept, "a new field needs a stored name, or a place in `_caches`"
     return views
 
@@ -138,9 +174,16 @@ def _check_counts(snapshot: Snapshot, fields: Snapshot, design: Design, history:
         return int(snapshot[name][0])
 
     indices = {"cause": len(CAUSES), "latest_cause": len(CAUSES), "input": design.n_u, "channel": design.n_y}
-    indices |= {"proven": design.n_x + 1, "strikes": 2**32, "phase": hold + 1}
+    indices |= {
+        "proven": design.n_x + 1,
+        "strikes": 2**32,
+        "phase": hold + 1,
+        "stage": len(STAGES),
+        "holds": LONGEST + 1,
+    }
     written, done = count(_WRITTEN), count("training.done")
     sound = 0 <= written - design.backlog <= done or 0 <= done <= written <= design.backlog
+    sound &= max(count("exciter.first"), count("exciter.age")) <= count("exciter.written")
     sound &= count("policy.samples.released") <= done <= written and kept > count("policy.history.staged")
     for name, view in due.items():
         owner, _, field = name.rpartition(".")

@@ -8,7 +8,19 @@ from controller_service.protocol.refusals import Code
 from controller_service.protocol.requests import by_type
 
 Status = Literal[
-    "ok", "gap", "stale", "fallback", "overflow", "unrecorded", "jump", "stuck", "no_effect", "saturated", "predicted"
+    "ok",
+    "gap",
+    "stale",
+    "fallback",
+    "overflow",
+    "unrecorded",
+    "jump",
+    "stuck",
+    "no_effect",
+    "saturated",
+    "predicted",
+    "identifying",
+    "no_model",
 ]
 Vector = list[float]
 
@@ -157,6 +169,13 @@ class Policy(Extensible):
     policy: dict[str, Any]
 
 
+class PlantModel(Extensible):
+    """Answers `model`."""
+
+    type: Literal["model"]
+    plant: dict[str, Any] | None = Field(description="As `plant` in config.json, or nil while there is none.")
+
+
 class State(Extensible):
     """Answers `save_state`."""
 
@@ -180,4 +199,4 @@ class Error(Extensible):
     t: int | None = Field(None, description="Present when a step was refused.")
 
 
-REPLIES = by_type(Pong, Opened, Control, Ack, Stats, Loops, History, Policy, State, Closed, Error)
+REPLIES = by_type(Pong, Opened, Control, Ack, Stats, Loops, History, Policy, PlantModel, State, Closed, Error)

@@ -81,6 +81,12 @@ class History(LoopRequest):
     count: Annotated[Whole, Field(ge=1, le=limits.LAST_STEP)] = 1
 
 
+class GetModel(LoopRequest):
+    """Get the plant in use, given or identified."""
+
+    type: Literal["model"]
+
+
 class SavePolicy(LoopRequest):
     """Get the learned policy."""
 

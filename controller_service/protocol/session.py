@@ -111,14 +111,16 @@ class Session:
             case requests.History():
                 most = max(1, limits.MESSAGE_VALUES // max(1, loop.policy_matrix().size))
                 return {"type": "history", **loop.history(min(request.count, most))}
+            case requests.GetModel():
+                return {"type": "model", "plant": loop.model()}
             case requests.SavePolicy():
                 loop.prepare()
                 self.changed("prepare")
-                return {"type": "policy", "policy": stored_policy(loop.design, loop.policy_matrix())}
+                return {"type": "policy", "policy": stored_policy(loop.working, loop.policy_matrix())}
             case requests.SaveState():
                 return {"type": "state", "t": loop.t, "state": self._saved_state()}
             case requests.LoadPolicy():
-                loop.load_policy(read_policy(loop.design, request.policy))
+                loop.load_policy(read_policy(loop.working, request.policy))
                 self.changed("load_policy", request.policy)
             case requests.Freeze():
                 loop.freeze(request.frozen)

@@ -1,4 +1,4 @@
-"""From an `open` request to a plan for its loop, in this process or in another.
+"""From an `open` request to a plan for its loop, in this process or in another; and from a record to a model.
 
 SciPy and the checking of a large config hold Python's global lock, so on a thread they would stall every reply. A child
 process does the same work beside them. Only msgpack passes between the two.
@@ -15,9 +15,12 @@ from contextlib import suppress
 from typing import IO, Any, NamedTuple
 
 import msgpack
+import numpy as np
 
 from controller_service.control.config import LoopConfig, parse_config
 from controller_service.control.design import Design, design
+from controller_service.control.identification.identifier import Job
+from controller_service.control.identification.redesign import Outcome, judge, working_config
 from controller_service.control.loop import warm_kernels
 from controller_service.errors import InputError
 from controller_service.formats.config import fingerprint
@@ -72,11 +75,27 @@ class Designers:
         self._closed = False
 
     def plan(self, frame: Frame, order: Order) -> Plan:
+        answer = self._ask(msgpack.packb(order), frame)
+        with Yielding():
+            return _unpack_plan(answer)
+
+    def fit(self, opened: Design, job: Job) -> tuple[Outcome, Design | None]:
+        with Yielding():
+            frame = encode({"design": stored_design(opened), "rows": job.rows.tobytes(), "width": job.rows.shape[1]})
+        packed = self._ask(msgpack.packb(job.is_last), frame)
+        with Yielding():
+            answer = msgpack.unpackb(packed, list_hook=lambda row: row)
+            outcome = Outcome.model_validate(answer["outcome"])
+            if outcome.model is None:
+                return outcome, None
+            return outcome, read_design(answer["design"], working_config(opened, outcome.model))
+
+    def _ask(self, order: bytes, frame: Frame) -> bytes:
         child = self._take()
         assert child.stdin is not None
         assert child.stdout is not None
         try:
-            _write(child.stdin, msgpack.packb(order))
+            _write(child.stdin, order)
             _write(child.stdin, frame)
             answer = _read(child.stdout)
         except (OSError, EOFError):
@@ -86,8 +105,7 @@ class Designers:
             raise Refusal("internal", f"{cause}; see the server's log, and try again") from None
         with self._lock:
             self._idle.append((child, time.monotonic()))
-        with Yielding():
-            return _unpack_plan(answer)
+        return answer
 
     def has_stale(self) -> bool:
         with self._lock:
@@ -160,6 +178,12 @@ def _answer(frame: bytes, order: Order) -> dict[str, Any]:
     return {"fingerprint": plan.fingerprint, "design": plan.design and stored_design(plan.design), "trial": plan.trial}
 
 
+def _fitted(frame: bytes, is_last: bool) -> dict[str, Any]:
+    job = msgpack.unpackb(frame)
+    outcome, designed = judge(read_design(job["design"]), np.frombuffer(job["rows"]).reshape(-1, job["width"]), is_last)
+    return {"outcome": outcome.model_dump(), "design": designed and stored_design(designed)}
+
+
 def _unpack_plan(packed: bytes) -> Plan:
     answer = msgpack.unpackb(packed, list_hook=lambda row: row)  # Python, so the server's thread gets a turn after each
     if "code" in answer:
@@ -173,7 +197,8 @@ def work_for_parent() -> None:
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
     with suppress(EOFError, BrokenPipeError):
         while True:
-            order = Order(*msgpack.unpackb(_read(sys.stdin.buffer)))
+            order = msgpack.unpackb(_read(sys.stdin.buffer))
             with Yielding():
-                _write(answers, encode(_answer(_read(sys.stdin.buffer), order)))
+                frame = _read(sys.stdin.buffer)
+                _write(answers, encode(_fitted(frame, order) if type(order) is bool else _answer(frame, Order(*order))))
     os._exit(0)  # the server has gone, and flushing to it would fail again

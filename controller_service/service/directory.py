@@ -18,6 +18,7 @@ from controller_service.protocol.layouts import Layouts
 from controller_service.protocol.refusals import Refusal
 from controller_service.protocol.session import Reply
 from controller_service.service.designer import Designers, Order, Plan, plan_config, plan_frame
+from controller_service.service.fits import Fits
 from controller_service.service.journal import Store
 from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
@@ -44,6 +45,7 @@ class Directory:
         self._default, self._store, self._max_loops, self._max_memory_mb = default, store, most, most_mb
         self._claims: dict[str, int] = {}  # of memory, by loops that are live or being built
         self._designers = Designers()
+        scheduler.identify = Fits(scheduler, self._designers).drive
         self._started = clock()
 
     def start(self, wanted: Sequence[str | None]) -> None:

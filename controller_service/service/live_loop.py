@@ -17,6 +17,7 @@ from controller_service.service.pace import Pace, Trial
 
 _SILENT_PERIODS = 5  # a plant that is slow by nature is not silent
 _SUPERVISED = dict.fromkeys(CAUSES, "") | {"fallback": "learning did harm, so the reply is K's alone for now"}
+_SUPERVISED["identifying"] = "the plant is being identified, so the reply is the base's with a test signal"
 
 
 class LiveLoop(Session):
@@ -29,6 +30,7 @@ class LiveLoop(Session):
         self.arrived = self.decoded = self.responded = self._journaled = clock()
         self._budget_ns = 1000 * self.budget_us if self.budget_us else math.inf
         self._is_recorded, self._logged_status = True, "ok"
+        self.pending_fit: object = None  # for `fits.py`
         self._silent_since = self._misses = self._miss_run = self._longest_miss_run = 0
 
     def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
@@ -79,6 +81,8 @@ class LiveLoop(Session):
         log_event("learning_aside", cause, logging.WARNING, cause=loop.status, **about)
 
     def changed(self, kind: str, *values: object) -> None:
+        if kind in ("fit", "restore", "reset_policy"):
+            self.pending_fit = None
         if self.journal is not None:
             self.journal.call(kind, *values)
 

@@ -33,6 +33,7 @@ class Scheduler:
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
         self.loops: dict[str, LiveLoop] = {}
+        self.identify: Callable[[LiveLoop], None] = lambda live: None  # see `fits.py`
         self.budgets: list[float] = []
         self.held: dict[Hashable, int] = {}  # and by how many
         self.unsettled: OrderedDict[LiveLoop, None] = OrderedDict()  # answered, and not yet prepared
@@ -48,6 +49,7 @@ class Scheduler:
             self.settle(each)  # first, or its next step would send it to a worker and not wait
             each.pace.expect(self._allowance_ns)
         live.pace.waits = not (live.budget_us and live.pace.heavy)
+        self.identify(live)
 
     def remove(self, live: LiveLoop) -> None:
         del self.loops[live.name]
@@ -74,7 +76,7 @@ class Scheduler:
         if len(self.loops) == 1:
             if arrived - self._free_since > _LEISURE_NS:
                 sleep(_REPLY_TRIP_S)
-        elif live.pace.waits and not live.pace.heavy:
+        elif live.pace.waits and not live.pace.heavy and live.loop.identifier is None:
             self.unsettled[live] = None
             return
         self._follow_up(live)
@@ -116,6 +118,8 @@ class Scheduler:
             # The wall clock also counts other programs' time, so this only calls for a closer look.
             pace.suspect = took + live.responded - live.decoded > self._allowance_ns
             live.checkpoint_if_due()
+            if live.loop.identifier is not None:
+                self.identify(live)
         if len(live.timings.readings) >= FOLD_AT:
             live.timings.fold()
         self._free_since = clock()
@@ -129,6 +133,7 @@ class Scheduler:
         def prepared(outcome: Outcome[int]) -> None:
             if _succeeded(live, outcome):
                 self._observe(live, outcome.result())
+                self.identify(live)
             self.release(live.name)
 
         if self.mode(live) == "offloaded":
@@ -136,6 +141,7 @@ class Scheduler:
             self.workers.start(prepare, prepared)
         else:
             self._observe(live, prepare())
+            self.identify(live)
 
     def resume_learning(self, live: LiveLoop) -> None:
         """Give a deferred loop's waiting samples to a worker, unless one has the loop already."""
@@ -144,6 +150,7 @@ class Scheduler:
         if self.loops.get(live.name) is not live or self.workers.closed:
             return
         live.checkpoint_if_due()
+        self.identify(live)
         if waiting := live.loop.hand_over(batch := live.pace.batch()):
             live.changed("hand_over", batch)
             self.hold(live)

@@ -153,6 +153,11 @@ class Client:
         history = self._ask("history", count=count)
         return history | {key: np.array(history[key], float) for key in ("noise", "policies")}
 
+    def model(self) -> dict[str, Any] | None:
+        """The plant in use, given or identified, as a config's `plant`; None while there is none."""
+        plant: dict[str, Any] | None = self._ask("model")["plant"]
+        return plant
+
     def save_policy(self) -> dict[str, Any]:
         policy: dict[str, Any] = self._ask("save_policy")["policy"]
         return policy

@@ -11,7 +11,7 @@ from controller_service.control.learners.paper import PaperConfig
 
 def _with_kind(raw: Any) -> Any:
     if isinstance(raw, dict) and "kind" not in raw:
-        if raw.keys() - {"authority", "probe"}:
+        if raw.keys() - {"authority", "probe", "excitation"}:
             raise ValueError('needs a "kind"; choose from auto, none, paper')
         return {"kind": "auto"} | raw
     return raw

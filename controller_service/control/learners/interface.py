@@ -56,6 +56,10 @@ class LearnerKind(Model):
             raise InputError("learner.authority: must not be negative; give the most that learning may add to an input")
         return caps
 
+    def excitations(self, m: int) -> Array:
+        """The largest test signal that each may get while the plant is identified."""
+        return np.zeros(m)
+
     def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
         """The slow part of the set-up. W is a quadratic model of the cost, and may be the cost itself."""
         raise NotImplementedError

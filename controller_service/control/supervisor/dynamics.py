@@ -67,6 +67,10 @@ class Dynamics(State):
             solution=np.zeros((1, _LAGS)),
         )
 
+    def is_wrong(self) -> bool:
+        """Whether A is. No linear model would mend friction."""
+        return bool(self.proven[_RATE])
+
     def warnings(self, state_names: list[str] | None) -> list[str]:
         def name(place: int) -> str:
             return repr(state_names[place - 1]) if state_names else str(place)

@@ -41,7 +41,7 @@ class Journal:
         self.failing = False  # records are being dropped
         self.closed = False
         self._files, self._space, self._submit = files, space, submit
-        self._x, self._u, self._reference = loop.x.data, loop.u.data, loop.step.reference
+        self._x, self._u = loop.x.data, loop.u.data
         self._step_size = records.STEP_HEAD.size + loop.x.nbytes + loop.u.nbytes
         self._reach = 2 * (self._step_size + _LATENCY_SIZE)
         self._segment: Segment | None = None
@@ -73,9 +73,9 @@ class Journal:
         self, t: int, status: str, wait: bool, cost: object = None, u_applied: object = None, evaluations: object = None
     ) -> bool:
         """Record the step that the loop has just answered. Call before the send. False if it could not be recorded."""
-        extras = b""
-        if self._reference.given:  # with every step, so that a journal that has lost its start still has it
-            extras = records.pack((cost, u_applied, evaluations, self._reference.value.tolist()))
+        extras, reference = b"", self.loop.step.reference
+        if reference.given:  # with every step, so that a journal that has lost its start still has it
+            extras = records.pack((cost, u_applied, evaluations, reference.value.tolist()))
         elif cost is not None or u_applied is not None or evaluations is not None:
             extras = records.pack((cost, u_applied, evaluations))
         head = _pack_step(self._step_size + len(extras), STEP, _STATUS_CODES.get(status, 0), wait, t, time_ns())

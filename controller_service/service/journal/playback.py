@@ -10,7 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.control.identification.redesign import Outcome
 from controller_service.control.loop import Loop
+from controller_service.control.validation import validate
 from controller_service.errors import InputError
 from controller_service.formats import state
 from controller_service.formats.policy import read_policy
@@ -65,7 +67,9 @@ class Player:
             case ["adopt"]:
                 pass  # done above
             case ["load_policy", dict(policy)]:
-                loop.load_policy(read_policy(loop.design, policy))
+                loop.load_policy(read_policy(loop.working, policy))
+            case ["fit", dict(outcome)]:
+                loop.take_fit(validate(Outcome, outcome))
             case ["freeze", bool(frozen)]:
                 loop.freeze(frozen)
             case ["reset_policy"]:

@@ -31,6 +31,7 @@ VERSION = 1.0
 STATUS_CODES = {"ok": 0.0, "gap": 1.0, "stale": 2.0, "fallback": 3.0, "overflow": 4.0}
 OTHER_STATUS = 9.0
 _LATER_CODES = STATUS_CODES | {"jump": 5.0, "stuck": 6.0, "no_effect": 7.0, "saturated": 8.0, "predicted": 10.0}
+_LATER_CODES |= {"identifying": 11.0, "no_model": 12.0}
 DROP_REASONS = ("sender", "no_loop", "format", "length", "counter", "late", "refused", "unsent")
 
 _LARGEST_DATAGRAM = 65536

@@ -14,10 +14,10 @@ from typing import Literal
 
 import numpy as np
 
+from controller_service.compiled import state
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import implements, kernel
 from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec, mirror, quadratic_form
-from controller_service.compiled.state import Vector
 from controller_service.control.features import Features, feature_count, record, shift
 from controller_service.control.learners.auto.experts import (
     EXPERTS,
@@ -50,6 +50,8 @@ from controller_service.control.learners.interface import (
 )
 from controller_service.control.plant import Plant
 from controller_service.control.stability import cost_to_go, spectral_radius
+from controller_service.control.validation import Vector, as_vector
+from controller_service.errors import InputError
 
 _LAGS, _POLES = 8, (0.6, 0.8, 0.9, 0.98)  # the lags follow a few tones, and the slow averages a drifting load
 _MOST_LAGS, _LAGGED = 32, 64  # few readings need more lags, which also stand for the states that are not measured
@@ -61,6 +63,15 @@ _PROBATION = 64  # blocks for which a loaded policy stands, before the gate judg
 
 class AutoConfig(LearnerKind):
     kind: Literal["auto"]
+    excitation: Vector | None = None
+
+    def excitations(self, m: int) -> Array:
+        sizes = as_vector(self.excitation, m, "learner.excitation", "input")
+        if self.excitation is not None and (sizes <= 0).any():
+            raise InputError(
+                "learner.excitation: must be positive; give the largest test signal that each input may get"
+            )
+        return np.minimum(sizes, self.authorities(m))
 
     def plan(self, plant: Plant, W: Array, W_is_exact: bool) -> Plan:
         n, (size, m), given, plant = plant.n, plant.B.shape, plant, plant.shaped()
@@ -72,7 +83,7 @@ class AutoConfig(LearnerKind):
         on_state, on_input = signals.T @ W @ signals, W[-m:, -m:]
         if len(plant.shaping):
             on_state, on_input = on_state + plant.shaping.T @ plant.penalty @ plant.shaping, on_input + plant.penalty
-        P = cost_to_go(plant.A_K, on_state)
+        P = cost_to_go(plant.A_K, on_state + np.diag(plant.doubt) if len(plant.doubt) else on_state)
         curvature = on_input + plant.B.T @ P @ plant.B
         curvature += np.diag(1e-12 * abs(curvature.diagonal()) + (curvature.diagonal() <= 0))
         scale = np.sqrt(curvature.diagonal())
@@ -128,7 +139,7 @@ class Auto(Learner):
     hindsight: Hindsight
     experts: Experts
     gate: Gate
-    clear_slow: Vector  # the slow features, when last remembered
+    clear_slow: state.Vector  # the slow features, when last remembered
     refilling: int = 0
     probation: int = 0
 
@@ -209,7 +220,7 @@ def _consolidate(learner: Auto) -> bool:
     if keep < 1.0:
         forget(hindsight, keep)
     learner.probation = max(learner.probation - 1, 0)
-    is_free = not learner.probation and (hindsight.plant.is_plain or experts.blocks >= _WARM_UP)
+    is_free = not learner.probation and (hindsight.plant.is_plain > 0 or experts.blocks >= _WARM_UP)
     proposals, moments = hindsight.rows[:, d:], hindsight.moments[:, d:]
     weigh(gate, proposals, moments, experts.curvature, hindsight.cost_scale, keep, is_free)
     return True

@@ -193,6 +193,8 @@ def note_gradients(
         matvec(slope_v, 0.0, plant.penalty, added, 2.0 * hindsight.cost_scale)
         blend(hindsight.input_gradients[row], 1.0, slope_v, 1.0)
         vecmat(hindsight.state_gradients[row], 1.0, slope_v, plant.shaping, -1.0)
+    for k in range(len(plant.doubt)):
+        hindsight.state_gradients[row, k] += 2.0 * hindsight.cost_scale * plant.doubt[k] * hindsight.y[k]
     hindsight.filled += 1
 
 

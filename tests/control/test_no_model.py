@@ -1,0 +1,158 @@
+"""Loops that find their own model. The truth is the plant that the test simulates, and its base alone."""
+
+import json
+
+import numpy as np
+import pytest
+
+from controller_service import Controller, InputError
+from tests.control.output_worlds import DT, MOTOR, PID, A, B, C, alone, run, slow_load, tones
+from tests.control.test_supervisor import mishap
+from tests.control.worlds import with_plant
+
+BLIND = MOTOR | PID | {"plant": {"n_y": 1, "n_u": 1, "dt": DT}, "learner": {"excitation": 0.3}}
+FOUND_AT = 384 + 3072 + 256  # listening, the first test, and the wait for its fit
+ANGLES = np.array([0.03, 0.09, 0.21, 0.4])
+
+
+def blind(load, config=BLIND, plant=MOTOR, **keys):
+    return run(plant, load, controller=Controller(config), **keys)
+
+
+def response(plant):
+    A, B, C = (np.array(plant[key]) for key in "ABC")
+    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) for z in np.exp(1j * ANGLES)])
+
+
+def added(found, config=MOTOR | PID):
+    base = Controller(alone(config))
+    return abs(found.u - [base.step(y) for y in found.readings])
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return blind(tones(7000))
+
+
+def test_it_adds_no_more_than_it_may_until_it_has_a_model_and_then_learns(learned):
+    theirs = run(alone(MOTOR | PID), tones(7000))
+    assert set(learned.statuses[:FOUND_AT]) == {"identifying"}
+    assert set(learned.statuses[FOUND_AT:]) == {"ok"}
+    assert 0.29 < added(learned)[:FOUND_AT].max() < 0.3 + 1e-9
+    assert added(learned)[FOUND_AT - 250 : FOUND_AT + 150].max() < 1e-9  # so the base went on without a bump
+    assert learned.costs[:FOUND_AT].sum() < 3 * theirs.costs[:FOUND_AT].sum()
+    assert learned.costs[-1000:].sum() < 1.1 * run(MOTOR | PID, tones(7000)).costs[-1000:].sum()
+    stats = learned.controller.stats()
+    assert (stats["steps"], stats["k_alone_unknown_steps"]) == (7000, FOUND_AT)
+    assert stats["identification"].items() >= {"stage": "learning", "models": 1}.items()
+
+
+def test_the_model_is_the_plant_and_spares_another_loop_the_test(learned):
+    assert Controller(BLIND).model() is None
+    model = json.loads(json.dumps(learned.controller.model()))
+    np.testing.assert_allclose(response(model), response(MOTOR["plant"]), rtol=0.05)
+    again = blind(tones(2000), BLIND | {"plant": model})
+    assert set(again.statuses) == {"ok"}
+    assert again.costs[-500:].sum() < 1.2 * learned.costs[-500:].sum()
+    assert Controller(MOTOR).model()["A"] == A.tolist()
+
+
+UNSTABLE = with_plant(MOTOR, A=A + np.array([[0, 0], [0.4, 0]]))
+GLITCHES = mishap(11_000, reading=lambda k, y, last: y + 50 * (k % 1500 == 1000))
+CASES = {
+    "a slow load": {},
+    "an unstable plant": {"plant": UNSTABLE},
+    "a delay that it is not told of": {"plant": with_plant(MOTOR, input_delay=2)},
+    "one that it is": {"plant": with_plant(MOTOR, input_delay=2), "config": with_plant(BLIND, input_delay=2)},
+    "glitches": {"trouble": GLITCHES, "start": 0},
+    "a reference": {"keys": lambda t: {"reference": 0.2 * (t // 1000 % 2)}},
+    "streamed costs": {
+        "config": BLIND | {"cost_mode": "streamed"},
+        "keys": lambda t: {"cost": {"R": 0.05} if t else None},
+    },
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_feedback_and_coloured_disturbances_do_not_bias_it(name):
+    found, truth = blind(0.3 * slow_load(10_700), **CASES[name]), CASES[name].get("plant", MOTOR)["plant"]
+    model = found.controller.model()
+    late = np.exp(-1j * ANGLES * (truth.get("input_delay", 0) - model.get("input_delay", 0)))[:, None, None]
+    np.testing.assert_allclose(response(model)[1], (late * response(truth))[1], rtol=0.2)
+
+
+def test_a_signal_that_is_too_small_ends_with_the_base_alone_and_names_its_input():
+    plant = {"A": np.diag([0.8, 0.9]), "B": np.eye(2), "C": np.eye(2)}
+    config = {"plant": {"n_y": 2, "n_u": 2, "input_names": ["fan", "valve"]}, "base": {"D": 0.3 * np.eye(2)}}
+    controller, x = Controller(config | {"learner": {"excitation": [1, 1e-3]}}), np.zeros(2)
+    for push in np.random.default_rng(0).normal(size=(11_000, 2)):
+        u, last = controller.step(x), x
+        x = plant["A"] @ x + u + push
+    assert (controller.status, controller.model()) == ("no_model", None)
+    np.testing.assert_allclose(u, -0.3 * last)
+    assert "input 'valve' was too small" in controller.stats()["warnings"][0]
+    controller.reset_policy()
+    controller.step(x)
+    assert controller.status == "identifying"
+
+
+def test_a_signal_that_is_allowed_to_be_large_stays_cheap_and_within_the_authority():
+    load = tones(3500)
+    ours, theirs = blind(load, BLIND | {"learner": {"excitation": 10}}), run(alone(MOTOR | PID), load)
+    assert np.convolve(ours.costs, np.ones(200)).max() < 5 * np.convolve(theirs.costs, np.ones(200)).max()
+    assert added(blind(load, BLIND | {"learner": {"excitation": 10, "authority": 0.05}})).max() < 0.05 + 1e-9
+
+
+@pytest.mark.parametrize("saved_at", [100, 2000, FOUND_AT - 100, FOUND_AT, FOUND_AT + 500])
+def test_a_state_saved_at_any_stage_gives_the_same_bits(learned, saved_at):
+    for twin in (Controller(BLIND), blind(slow_load(FOUND_AT + 1)).controller):
+        twin.restore_state(blind(tones(saved_at)).controller.save_state())
+        assert np.array_equal([twin.step(y) for y in learned.readings[saved_at:4500]], learned.u[saved_at:4500])
+
+
+COSTS = {"a PID": {"R": 1e-5}, "an LQG": {"R": 0.05}, "an LQR": {"Q": [1, 0.05], "R": 0.05}}
+WRONG = {
+    "a PID": MOTOR | PID,
+    "an LQG": MOTOR,
+    "an LQR": with_plant(MOTOR, measures="state") | {"cost": {"Q": [1, 0], "R": 0.05}},
+}
+
+
+@pytest.mark.parametrize("name", WRONG)
+def test_a_given_model_that_proves_wrong_is_replaced(name):
+    """The real drive is late, by more than a quarter of the load's period."""
+    plant = with_plant(MOTOR, input_delay=2, C=np.eye(2 if name == "an LQR" else 1, 2))["plant"]
+    load, config = 0.3 * np.sin(1.2 * np.arange(14_000)) + 0.02 * slow_load(14_000), WRONG[name] | {"cost": COSTS[name]}
+    ours = blind(load, config | {"learner": {"excitation": 0.3}}, {"plant": plant})
+    theirs = blind(load, alone(config), {"plant": plant})
+    stats = ours.controller.stats()
+    print(
+        stats["identification"],
+        stats["fallbacks"],
+        [
+            float(round(ours.costs[k : k + 1000].sum() / theirs.costs[k : k + 1000].sum(), 2))
+            for k in range(0, 16000, 1000)
+        ],
+    )
+    assert stats["identification"]["models"] >= 1
+    assert ours.costs[-1000:].sum() < 0.8 * theirs.costs[-1000:].sum()
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"base": None}, "base: a plant with no model needs"),
+        ({"learner": {}}, "learner.excitation: a plant with no model needs it"),
+        ({"learner": {"excitation": 0}}, "must be positive"),
+        ({"learner": {"excitation": [1, 2]}}, "learner.excitation: has 2 entries"),
+        ({"plant": {"n_y": 1}}, "plant.n_u: is required"),
+        ({"plant": {"A": A, "B": B, "C": C, "n_y": 2, "dt": DT}}, "plant.n_y: is 2, but the model has 1"),
+        ({"plant": {"n_y": 40, "n_u": 1, "dt": DT}}, "at most 32"),
+        ({"cost": {"Q": 1}}, "use Q_y"),
+        ({"cost_mode": "oracle"}, "needs its cost as data"),
+        ({"plant": MOTOR["plant"], "base": None, "cost": {"y_ref": 1}}, "least at the operating point"),
+    ],
+)
+def test_a_mistake_is_named(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        Controller(BLIND | keys)
