@@ -1,5 +1,7 @@
 """Hold a drone's height and pitch with no model, while gusts swing a load beneath it. MuJoCo flies it.
 
+The outcome depends on the gusts: with some seeds no model is found, or the loop is still testing at the end.
+
 pip install ".[mujoco]"
 python examples/rigs/mujoco_no_model.py [SEED]
 """
@@ -64,7 +66,7 @@ if __name__ == "__main__":
     theirs, ours = fly(Pid(), wind, noise), fly(controller, wind, noise)
     stats = controller.stats()
     print(f"status {controller.status}, after {stats['identification']['tested_steps']} steps of test signal")
-    for name, flight in (("PID alone", theirs), ("learned", ours)):
+    for name, flight in (("PID alone", theirs), ("with the service", ours)):
         height, pitch = np.sqrt(np.mean(flight[:2, -LAST:] ** 2, axis=1))
         print(f"{name}: rms height {1000 * height:.1f} mm, pitch {np.degrees(pitch):.2f} degrees")
     print(f"cost of the last {LAST} steps: {ours[2, -LAST:].sum() / theirs[2, -LAST:].sum():.3f} of the PID's")
