@@ -85,6 +85,12 @@ classdef ControllerClient < handle
             statistics = client.request(struct('type', 'stats', 'loop', client.loop));
         end
 
+        function plant = model(client)
+            %MODEL The plant in use, given or identified, as a config's plant. It is empty while there is none.
+            reply = client.request(struct('type', 'model', 'loop', client.loop));
+            plant = reply.plant;
+        end
+
         function close_loop(client)
             %CLOSE_LOOP Free the loop's name. Clearing the client only disconnects, and the loop lives on.
             client.request(struct('type', 'close', 'loop', client.loop));

@@ -38,6 +38,8 @@ def run(args: argparse.Namespace) -> None:
 
     loop_design = design(parse_config(config))
     facts = describe(loop_design)
+    if loop_design.config.plant.is_unknown:
+        facts |= dict.fromkeys(("n_x", "K", "poles", "H"))
     for warning in facts["warnings"]:
         warn(warning)
     if args.json:
@@ -50,6 +52,9 @@ def _print_facts(design: "Design", facts: dict[str, Any]) -> None:
     from controller_service.tools.description import design_rows
 
     print_table(design_rows(design))
+    if design.config.plant.is_unknown:
+        print("\nWith no model, the poles are unknown, and it is for you to know that the base holds the plant.")
+        return
     if design.config.base is None:
         _print_gain(design)
     print("\nclosed-loop poles, slowest first:")

@@ -1,7 +1,8 @@
 """Control an FMI 2 or FMI 3 co-simulation FMU, and compare the cost with that of the base alone.
 
 CONFIG is optional. Where it has no model, A and B are found by nudging the FMU about the operating point. With a C or
-a transfer function, only outputs are read. An FMU is a program: run only those that you trust.
+a transfer function, only outputs are read. With plant.n_y and plant.n_u, the loop finds its own model as it runs.
+An FMU is a program: run only those that you trust.
 """
 
 import argparse
@@ -66,6 +67,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     require_extra("fmu", "fmpy", "driving an FMU")
     from controller_service.files.writing import write_config
+    from controller_service.tools.description import config_as_given
     from controller_service.tools.fmu.cosimulation import design_for
     from controller_service.tools.fmu.model import open_model
 
@@ -79,7 +81,7 @@ def run(args: argparse.Namespace) -> None:
         for warning in loop.warnings:
             warn(warning)
         if args.save_config:
-            write_config(args.save_config, loop.config.plain(), f"The loop around {args.model.name}.")
+            write_config(args.save_config, config_as_given(loop), f"The loop around {args.model.name}.")
         controlled = _control(args, simulator, loop, disturbances)
         base_cost = None if args.no_baseline else _base_cost(simulator, loop, disturbances[: len(controlled.x)])
     _print(args, simulator, loop, controlled, base_cost)
@@ -151,6 +153,8 @@ def _control(args: argparse.Namespace, simulator: "Simulator", loop: "Design", d
         with connect(loop, server, args.loop) as controller:
             with progress("co-simulating", len(disturbances)) as show:
                 cosimulate(simulator, controller, loop.u_op, disturbances, controlled, show, paced=args.paced)
+            if loop.config.identifies:
+                controlled.identification, controlled.model = controller.stats()["identification"], controller.model()
             for warning in controller.stats()["warnings"]:
                 if warning not in loop.warnings:
                     warn(warning)
@@ -189,6 +193,7 @@ def _print(
 ) -> None:
     from controller_service.files.source import listed
     from controller_service.tools.description import base_name, reading_noun
+    from controller_service.tools.rehearsal import why_no_model
     from controller_service.tools.simulation import cost_ratio
 
     states, inputs = [s.name for s in simulator.states], [s.name for s in simulator.inputs[: loop.n_u]]
@@ -200,6 +205,10 @@ def _print(
         costs = {"steps": len(run.x), "cost": cost, "baseline": name, "lqr_cost": base_cost, "ratio": ratio}
         if loop.config.plant.n_outputs:
             plant |= dict(zip("CD", loop.config.plant.sensors(), strict=True))
+        if loop.config.plant.is_unknown:
+            plant |= dict.fromkeys("ABCD")
+        if run.identification:
+            plant |= {"identification": run.identification, "model": run.model}
         print_json(costs | plant | {"statuses": run.statuses, "late_steps": run.late_steps})
         return
     rows = [
@@ -208,4 +217,7 @@ def _print(
         ("steps", f"{len(run.x):,} of {simulator.dt:g} s"),
         ("cost", f"{cost:.6g}" + ("" if ratio is None else f"  ({ratio:.3f} of {name}'s)")),
     ]
+    if (state := run.identification) and state["tests"]:
+        order = state["order"]
+        rows.append(("model", f"found, of order {order}" if order else f"none was found: {why_no_model(state)}"))
     print_table(rows if base_cost is None else [*rows, (f"{name} cost", f"{base_cost:.6g}")])

@@ -10,6 +10,7 @@ from controller_service.cli.output import note, warn
 from controller_service.errors import InputError
 
 if TYPE_CHECKING:
+    from controller_service.control.config import LoopConfig
     from controller_service.control.design import Design
     from controller_service.tools.runner import Array
     from controller_service.tools.simulation import Scenario, Simulation
@@ -45,6 +46,12 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
     sensors = "the standard deviation of white noise on every reading, or on each (default: from noise.V, or 0)"
     group.add_argument("--sensor-noise", type=_deviations, metavar="SIGMA,...", help=sensors)
 
+    group = parser.add_argument_group("a rehearsal of learning with no model")
+    hide = "simulate the model, but give the controller only its sizes, its limits and the base"
+    group.add_argument("--hide-model", action="store_true", help=hide)
+    excitation = "the largest test signal, for every input or for each (default: learner.excitation)"
+    group.add_argument("--excitation", type=_sizes, metavar="SIZE,...", help=excitation)
+
     group = parser.add_argument_group("through a running server (default: in this process)")
     group.add_argument("--server", metavar="ENDPOINT", help="such as tcp://127.0.0.1:5555; a new loop is opened there")
     options.add_client_keys(group)
@@ -52,7 +59,6 @@ def add_scenario(parser: argparse.ArgumentParser) -> None:
 
 def run_scenario(args: argparse.Namespace, *, policies: int = 0) -> tuple["Simulation", str]:
     """Simulate as the options say. Also returns the disturbance in words."""
-    from controller_service.control.config import parse_config
     from controller_service.control.design import design
     from controller_service.tools.simulation import Server, simulate
 
@@ -62,15 +68,33 @@ def run_scenario(args: argparse.Namespace, *, policies: int = 0) -> tuple["Simul
         refuse_options(args, ("columns", "variable"), "chooses from a recording, and --disturbance names none")
     if not args.server:
         refuse_options(args, ("server_key", "client_key"), "is for a server, and --server names none")
-    loop_design = design(parse_config(options.load_config(args)))
+    loop_design = design(_config(args))
     if getattr(args, "regret", False):
         _check_regret(args, loop_design)
     scenario, description = _with_sensor_noise(args, loop_design, *_disturbance(args, loop_design))
     server = Server(args.server, args.server_key, args.client_key) if args.server else None
-    simulation = simulate(loop_design, scenario, server, policies=policies)
+    simulation = simulate(loop_design, scenario, server, policies=policies, hide_model=args.hide_model)
     for warning in simulation.warnings:
         warn(warning)
     return simulation, description
+
+
+def _config(args: argparse.Namespace) -> "LoopConfig":
+    from controller_service.control.config import parse_config
+    from controller_service.tools.runner import require_model
+
+    raw = options.load_config(args)
+    learner = raw.get("learner") or {}
+    if (args.hide_model or args.excitation) and isinstance(learner, dict):
+        if learner.get("kind", "auto") != "auto":
+            raise InputError('learner.kind: only "auto" can identify a plant; use it, or leave the model in view')
+        if args.excitation:
+            raw = raw | {"learner": learner | {"excitation": args.excitation}}
+    config = parse_config(raw)
+    require_model(config, "simulate")
+    if args.hide_model and not config.identifies:
+        raise InputError("--hide-model needs the largest test signal allowed; give --excitation, or learner.excitation")
+    return config
 
 
 def refuse_options(args: argparse.Namespace, names: tuple[str, ...], reason: str) -> None:
@@ -81,6 +105,7 @@ def refuse_options(args: argparse.Namespace, names: tuple[str, ...], reason: str
 
 
 def _check_regret(args: argparse.Namespace, design: "Design") -> None:
+    refuse_options(args, ("hide_model",), "puts the loop under a base, and --regret needs a static gain K")
     if not design.config.is_plain:
         has = "outputs" if design.config.plant.n_outputs else "a base"
         raise InputError(
@@ -187,6 +212,10 @@ def _deviations(text: str) -> list[float]:
     if not 0 <= min(sigmas) <= max(sigmas) < 1e100:
         raise argparse.ArgumentTypeError("a standard deviation lies between 0 and 1e100")
     return sigmas
+
+
+def _sizes(text: str) -> list[float]:
+    return [options.positive_number(word) for word in options.comma_separated(text)]
 
 
 def _correlation(text: str) -> float:

@@ -24,6 +24,7 @@ controller-service simulate plant.toml --noise gaussian --correlation 0 --steps 
 controller-service simulate plant.toml --disturbance wind.csv --columns Ux,Uy --through-inputs --center
 controller-service simulate plant.mat --time continuous --dt 0.01 --disturbance quake.csv --states 2
 controller-service simulate examples/pid.toml --sensor-noise 0.01
+controller-service simulate examples/pid.toml --hide-model --excitation 3 --steps 20000
 controller-service simulate plant.toml --server tcp://127.0.0.1:5555 --json
 """
 
@@ -93,7 +94,7 @@ def summarize(simulation: "Simulation") -> dict[str, Any]:
         "statuses": Counter(simulation.statuses),
         "latency_us": latency_percentiles(outcome.trajectory.seconds * 1e6),
         "warnings": simulation.warnings,
-    }
+    } | ({"identification": asdict(simulation.rehearsal)} if simulation.rehearsal else {})
 
 
 def summary_rows(simulation: "Simulation", timed: str) -> list[tuple[str, str]]:
@@ -104,5 +105,6 @@ def summary_rows(simulation: "Simulation", timed: str) -> list[tuple[str, str]]:
         ("steps", f"{summary['steps']:,}" + (f", of which {', '.join(degraded)}" if degraded else "")),
         ("cost", f"{summary['cost']:.6g}{ratio}"),
         *((f"{name} cost", f"{run.total:.6g}") for name, run in simulation.baselines.items()),
+        *(simulation.rehearsal.rows() if simulation.rehearsal else ()),
         (f"{timed}, µs", "  ".join(f"{name} {value:.0f}" for name, value in summary["latency_us"].items())),
     ]

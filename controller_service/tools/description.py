@@ -1,5 +1,7 @@
 """A loop's design in words, for `check` and the report."""
 
+from typing import Any
+
 from controller_service.control.design import Design, describe
 
 
@@ -29,17 +31,26 @@ def gain_law(design: Design) -> str:
     return "u = -Kx" + ", where x is the filter's estimate" * bool(design.config.plant.n_outputs)
 
 
+def config_as_given(design: Design) -> dict[str, Any]:
+    """Without the matrices that stand in for a plant with no model."""
+    config = design.config.plain()
+    if design.config.plant.is_unknown:
+        config["plant"] = {key: value for key, value in config["plant"].items() if key not in ("A", "B", "C")}
+    return config
+
+
 def design_rows(design: Design) -> list[tuple[str, str]]:
     """A label and its text for each fact."""
     facts, config, plant = describe(design), design.config, design.config.plant
     step = f", with a step of {plant.dt:g} s" if plant.dt else ""
     outputs = f", {counted(plant.n_outputs, 'output')}" * bool(plant.n_outputs)
+    states = "no model" if plant.is_unknown else counted(design.n_x, "state")
     limits = [key for key in ("u_min", "u_max", "du_max") if getattr(plant, key) is not None]
     certificate = "no certificate was found; only the paper learner needs one"
     if facts["kappa"] is not None:
         certificate = f"kappa {facts['kappa']:.4g}, gamma {facts['gamma']:.4g}" + " (diagonal)" * facts["diagonal"]
     rows = {
-        "plant": f"{counted(design.n_x, 'state')}, {counted(design.n_u, 'input')}{outputs}",
+        "plant": f"{states}, {counted(design.n_u, 'input')}{outputs}",
         "time": f"continuous, held over steps of {plant.dt:g} s" if plant.time == "continuous" else f"discrete{step}",
         "input delay": counted(plant.input_delay, "step") if plant.input_delay else None,
         "input limits": ", ".join(limits) or "none",
@@ -47,9 +58,10 @@ def design_rows(design: Design) -> list[tuple[str, str]]:
         "gain": None if config.base else "LQR of the cost" if config.K is None else "K from the config",
         "base": _base_in_words(design),
         "filter": _filter_in_words(design),
-        "spectral radius": f"{facts['spectral_radius']:.9g}",
+        "spectral radius": None if plant.is_unknown else f"{facts['spectral_radius']:.9g}",
         "strong stability": certificate if config.is_plain else None,
-        "learner": f"{config.learner.kind}, H = {facts['H']}",
+        "learner": config.learner.kind + f", H = {facts['H']}" * (not plant.is_unknown),
+        "test signal": _test_in_words(design),
         "latency budget": f"{config.budget_us:g} µs" if config.budget_us else "none (lock-step)",
         "memory": f"{facts['memory_bytes'] / 2**20:.3g} MiB",
     }
@@ -72,8 +84,17 @@ def _base_in_words(design: Design) -> str | None:
     return f"{form} on e = reference - y" + f", with {counted(order, 'state')}{time}" * bool(order)
 
 
+def _test_in_words(design: Design) -> str | None:
+    config = design.config
+    if not config.identifies:
+        return None
+    sizes = " ".join(f"{size:.5g}" for size in config.learner.excitations(design.n_u))
+    lengths, when = config.test_lengths(), ", if the model proves wrong" * (not config.plant.is_unknown)
+    return f"at most {sizes}, for {lengths[0]:,} to {lengths[-1]:,} steps{when}"
+
+
 def _filter_in_words(design: Design) -> str | None:
-    if not design.config.plant.n_outputs:
+    if not design.config.plant.n_outputs or design.config.plant.is_unknown:
         return None
     given = [f"noise.{key}" for key in "WV" if getattr(design.config.noise, key, None) is not None]
     source = f"from {' and '.join(given)}" if given else "for covariances that it chose"

@@ -25,6 +25,8 @@ class Estimates(NamedTuple):
 
 def estimate(design: Design, t: NDArray[np.int64], stretch: NDArray[np.int64], x: Array, applied: Array) -> Estimates:
     """From absolute readings and inputs. Rows of one `stretch` follow each other with no break between them."""
+    if design.config.plant.is_unknown:
+        return Estimates(*(np.full((len(t), width), np.nan) for width in (design.n_x, design.n_y) * 2))
     delay, inputs = design.config.plant.input_delay, applied - design.u_op
     acting = np.full_like(inputs, np.nan)
     rows = np.arange(delay, len(t))

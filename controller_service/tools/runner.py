@@ -13,13 +13,24 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from controller_service.errors import InputError
+
 if TYPE_CHECKING:
+    from controller_service.control.config import LoopConfig
     from controller_service.control.design import Design
 
 Array = NDArray[np.float64]
 Step = Callable[[Array], ArrayLike]
 
 DIVERGED = 1e100  # a state beyond this ends the run, while its square is still finite
+
+
+def require_model(config: "LoopConfig", use: str) -> None:
+    if config.plant.is_unknown:
+        raise InputError(
+            f"plant: has only n_y and n_u, so there is no model to {use}; "
+            "give A and B, or num and den, or the plant that a running loop's model() returns"
+        )
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Run a loop under given disturbances, in process or through a server, and its baselines under the same ones."""
 
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +18,7 @@ from controller_service.controller import Controller
 from controller_service.errors import InputError
 from controller_service.tools.description import base_name
 from controller_service.tools.progress import progress
+from controller_service.tools.rehearsal import Rehearsal, judge_rehearsal, without_model
 from controller_service.tools.runner import Array, Plant, Trajectory, run_closed_loop
 
 K_ALONE = "K alone"
@@ -92,9 +93,12 @@ class Simulation:
     statuses: list[str]
     policies: Mapping[int, Array]  # M_t by t
     warnings: list[str]
+    rehearsal: Rehearsal | None = None  # if the model was hidden
 
 
-def simulate(design: Design, scenario: Scenario, server: Server | None = None, *, policies: int = 0) -> Simulation:
+def simulate(
+    design: Design, scenario: Scenario, server: Server | None = None, *, policies: int = 0, hide_model: bool = False
+) -> Simulation:
     """Run the loop and then its baselines, keeping about `policies` copies of M_t."""
     if design.config.cost_mode == "oracle":
         raise InputError('cost_mode is "oracle", but a simulation has no oracle; use "fixed" and a cost to judge by')
@@ -102,21 +106,48 @@ def simulate(design: Design, scenario: Scenario, server: Server | None = None, *
     kept: dict[int, Array] = {}
     w = scenario.w
     every = -(-len(w) // policies) if policies else 0
-    with _remote(design, server) if server else nullcontext(_local(design)) as controller:
+    config = (without_model(design) if hide_model else design.config).plain()
+    found: list[tuple[int, dict[str, Any]]] = []
+    with _remote(config, server) if server else nullcontext(_local(config)) as controller:
+
+        def look_for_model(step: int) -> None:
+            if hide_model and not found and (now := controller.stats()["identification"])["models"]:
+                found.append((step, now))
+
         with progress("simulating", len(w)) as show:
 
             def after_step(done: int) -> None:
                 show(done)
                 statuses.append(controller.status)
+                if statuses[-2:-1] not in ([], statuses[-1:]):
+                    look_for_model(done - 1)
                 if every and (done % every == 0 or done in (1, len(w))):
                     kept[done - 1] = np.array(controller.save_policy()["M"])
 
             outcome = scenario.run(design, controller, after_step)
-        warnings = list(dict.fromkeys([*design.warnings, *controller.stats()["warnings"]]))
+        look_for_model(len(statuses))
+        stats = controller.stats()
+    warnings = list(dict.fromkeys([*(() if hide_model else design.warnings), *stats["warnings"]]))
     if outcome.trajectory.diverged:
         warnings.append(_divergence("the loop", design, outcome.trajectory))
     baselines = run_baselines(design, scenario, warnings)
-    return Simulation(design, scenario, outcome, baselines, statuses, kept, warnings)
+    rehearsal = None
+    if hide_model:
+        alone = baselines.get(K_ALONE, baselines.get(base_name(design)))
+        base_costs = None if alone is None or outcome.trajectory.diverged else alone.costs
+        rehearsal = judge_rehearsal(next(iter(found), None), stats["identification"], outcome.costs, base_costs)
+    return Simulation(design, scenario, outcome, baselines, statuses, kept, warnings, rehearsal)
+
+
+def stack_policies(policies: Iterable[Array]) -> Array:
+    """Samples × inputs × features. M changes its width with the model, so narrower ones are filled with zeros."""
+    kept = list(policies)
+    if not kept:
+        return np.empty((0, 0, 0))
+    stacked = np.zeros((len(kept), len(kept[0]), max(M.shape[1] for M in kept)))
+    for place, M in zip(stacked, kept, strict=True):
+        place[:, : M.shape[1]] = M
+    return stacked
 
 
 def without_learning(design: Design) -> dict[str, Any]:
@@ -167,16 +198,16 @@ def latency_percentiles(latencies: Array) -> dict[str, float]:
     return {name: float(np.quantile(latencies, share, method="inverted_cdf")) for name, share in shares.items()}
 
 
-def _local(design: Design) -> Controller:
+def _local(config: dict[str, Any]) -> Controller:
     with progress("compiling, which is slow only the first time"):
         warm_kernels()
-    return Controller(design.config.plain())
+    return Controller(config)
 
 
 @contextmanager
-def _remote(design: Design, server: Server) -> Iterator[Client]:
+def _remote(config: dict[str, Any], server: Server) -> Iterator[Client]:
     """A loop of its own, so that no rig's loop on that server is touched."""
-    name, config = f"simulate-{uuid.uuid4().hex[:8]}", design.config.plain()
+    name = f"simulate-{uuid.uuid4().hex[:8]}"
     with Client(server.endpoint, name, config, server_key=server.server_key, client_key=server.client_key) as client:
         try:
             yield client

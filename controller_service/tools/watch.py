@@ -12,7 +12,7 @@ from rich.text import Text
 
 from controller_client import Connection, ServerTimeout
 from controller_service.service.monitoring.logs import printable
-from controller_service.service.monitoring.survey import Stats, Survey, survey, yield_processor
+from controller_service.service.monitoring.survey import Stats, Survey, known, survey, yield_processor
 from controller_service.service.system.yielding import Yielding
 
 PIPE_WIDTH = 400
@@ -73,7 +73,7 @@ def view(
     numbers = (Column(heading, justify="right", no_wrap=True) for heading in _HEADINGS)
     table = Table(Column("loop", overflow="ellipsis"), *numbers, box=None, padding=(0, 1, 0, 0), pad_edge=False)
     for name in names:
-        table.add_row(*_row(name, found.loops[name]))
+        table.add_row(*_row(name, known(found.loops[name])))
     return Group(title, table, *footer, *warnings)
 
 
@@ -104,7 +104,9 @@ def _row(name: str, stats: Stats) -> list[Text]:
 
 def _warnings(stats: Stats) -> list[str]:
     warnings = list(stats["warnings"])
-    if stats["status"] != "ok":
+    if progress := _identifying(stats.get("identification")):
+        warnings.append(progress)
+    if stats["status"] != "ok" and not (progress and stats["status"] == "identifying"):
         warnings.append(f"the last reply's status was {stats['status']}")
     if stats["frozen"]:
         warnings.append("learning is frozen")
@@ -112,6 +114,14 @@ def _warnings(stats: Stats) -> list[str]:
         if drops := ", ".join(f"{count} {reason}" for reason, count in lane["dropped"].items() if count):
             warnings.append(f"datagrams dropped: {drops}")
     return warnings
+
+
+def _identifying(state: Stats | None) -> str | None:
+    if not state or state["stage"] in ("learning", "failed"):
+        return None
+    fit = f"; the last fit was off by {max(state['errors']):.0%}" if state["errors"] else ""
+    steps = f"{state['tested_steps']:,} of at most {state['most_steps']:,} steps"
+    return f"identifying ({state['stage']}): {steps} tested{fit}"
 
 
 def _in_trouble(stats: Stats) -> bool:

@@ -46,6 +46,8 @@ WITH_SERVER = [
     *(f"report plant.json {scenario} -o simulated.html" for scenario in SCENARIOS),
     f"simulate {ON_OUTPUTS}",
     f"report {ON_OUTPUTS} -o outputs.html",
+    "simulate pid.json --hide-model --excitation 1 --steps 4500 --json",
+    "report plant.json --hide-model --excitation 1 --steps 300 -o hidden.html",
     f"watch {{server}} --loop rig --interval 0.1 --once --json {KEYS}",
     f"profile plant.json --server {{server}} {KEYS} --rate 200 --duration 0.2",
     "replay state --loop rig --tolerance 1e-9 --json",

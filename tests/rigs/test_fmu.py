@@ -200,6 +200,16 @@ def test_files_that_are_no_fmus(run, known):
     assert "No such file" in run(known.with_name("absent.fmu"))[1]
 
 
+def test_an_fmu_with_no_model_runs_under_its_pid(run, fmus, tmp_path):
+    base, config = {"kind": "pid", "kp": 10, "ki": 5, "kd": 4}, tmp_path / "blind.json"
+    config.write_text(json.dumps({"plant": {"n_y": 1, "n_u": 1}, "base": base, "learner": {"excitation": 1}}))
+    result, said, _ = run(fmus[3], config, "--inputs", "u[1]", "--outputs", "y[1]", "--steps", 500)
+    assert result, said
+    assert (result["statuses"], result["A"], result["model"]) == ({"identifying": 500}, None, None)
+    assert result["identification"]["tested_steps"] == 116
+    assert result["ratio"] > 0
+
+
 def test_an_fmu_of_which_one_output_is_measured_under_a_pid(run, fmus, tmp_path):
     A, B = carts()
     num, den = ss2tf(A, B[:, :1], np.eye(1, 4), 0)

@@ -18,7 +18,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
-from controller_service.service.monitoring.survey import Stats, Survey, survey, yield_processor
+from controller_service.service.monitoring.survey import Stats, Survey, known, survey, yield_processor
 from controller_service.service.system.yielding import Yielding, install_handler
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -75,9 +75,11 @@ class Exposition(Collector):
         server, loops = self._found
         yield GaugeMetricFamily("controller_loops", "Open loops", len(loops))
         yield from _scalars("controller", _SERVER, [({}, server)])
-        labelled = [({"loop": name}, stats) for name, stats in loops.items()]
+        labelled = [({"loop": name}, known(stats)) for name, stats in loops.items()]
         yield from _scalars("controller_loop", _LOOP, labelled)
         yield from _scalars("controller_journal", _JOURNAL, [(by, stats["journal"] or {}) for by, stats in labelled])
+
+        yield from _identification(loops)
 
         warnings = GaugeMetricFamily("controller_loop_warnings", "Warnings in force", labels=["loop"])
         aside = GaugeMetricFamily("controller_loop_aside", "1 while learning stands aside", labels=["loop", "cause"])
@@ -101,6 +103,16 @@ class Exposition(Collector):
                 if stats["latency_us"]["count"]:
                     recent.add_sample(recent.name, {"loop": name, "statistic": statistic}, value * _US)
         yield from (warnings, aside, events, drops, recent, latency, stages)
+
+
+def _identification(loops: dict[str, Stats]) -> Iterator[Metric]:
+    stage = GaugeMetricFamily("controller_loop_identification", "1 for the stage in force", labels=["loop", "stage"])
+    tested = GaugeMetricFamily("controller_loop_tested_steps", "Steps of the latest test signal", labels=["loop"])
+    for name, stats in loops.items():
+        state = stats.get("identification") or {"stage": "off", "tested_steps": 0}
+        stage.add_metric([name, state["stage"]], 1)
+        tested.add_metric([name], state["tested_steps"])
+    yield from (stage, tested)
 
 
 def _scalars(

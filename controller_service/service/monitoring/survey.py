@@ -30,6 +30,14 @@ def survey(connection: Connection, only: Collection[str] = ()) -> Survey:
     return Survey(listing["server"], loops)
 
 
+def known(stats: Stats) -> Stats:
+    """Blanks the disturbance while the loop has no model that it trusts, since only a model can recover it."""
+    state = stats.get("identification")
+    if state and state["stage"] != "learning" and state["order"] is None:
+        return stats | dict.fromkeys(("disturbance_rms", "disturbance_kurtosis"))
+    return stats
+
+
 def yield_processor() -> None:
     """Let the server and the rigs displace this thread, and those that it starts, the moment that they wake."""
     with suppress(OSError):

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from controller_service.errors import InputError
 from controller_service.service.monitoring.logs import printable
+from controller_service.tools.description import config_as_given
 from controller_service.tools.flight.recording import Recording
 from controller_service.tools.progress import progress
 
@@ -95,17 +96,16 @@ def _variables(recording: Recording) -> dict[str, Any]:
     design = recording.design
     arrays = _ARRAYS if recording.reference is None else (*_ARRAYS, "reference")
     variables = {name: getattr(recording, name) for name in arrays}
-    if design.config.plant.n_outputs:
+    if not design.config.plant.is_unknown:
+        variables |= {"A": design.A, "B": design.B, "K": design.K}
+    if design.config.plant.n_outputs and not design.config.plant.is_unknown:
         variables |= dict(zip("CD", design.config.plant.sensors(), strict=True))
     return variables | {
         "version": VERSION,
         "loop": recording.name,
         "state_names": np.array(recording.state_names),
         "input_names": np.array(recording.input_names),
-        "config": json.dumps(design.config.plain()),
-        "A": design.A,
-        "B": design.B,
-        "K": design.K,
+        "config": json.dumps(config_as_given(recording.opened)),
     }
 
 

@@ -22,11 +22,12 @@ from controller_service.service.journal.layout import Position
 from controller_service.service.journal.reader import Hole, Reader
 from controller_service.tools.description import signal_names
 from controller_service.tools.estimates import Estimates, estimate
+from controller_service.tools.flight.models import with_found_model
 from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
 from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array
-from controller_service.tools.simulation import centres_of, cost_values
+from controller_service.tools.simulation import centres_of, cost_values, stack_policies
 
 __all__ = ["Recording", "is_state_folder", "read_recording"]
 
@@ -39,7 +40,8 @@ class Recording:
     """States and inputs are absolute. What is not known is NaN. After a rollback, `t` steps back."""
 
     name: str
-    design: Design
+    design: Design  # with the model that was found, if the config has none
+    opened: Design
     state_names: tuple[str, ...]  # of the columns of x
     input_names: tuple[str, ...]
     notes: tuple[str, ...]
@@ -73,12 +75,14 @@ def read_recording(
     """Read steps `first` to `last` of the loop's newest run, with M_t at up to `policies` evenly spaced steps."""
     notes: list[str] = []
     run = choose_run(folder, loop, notes)
-    design = run.design()
+    design = opened = run.design()
     plant = design.config.plant
     first, last = first or 0, 2**63 - 2 if last is None else last
     lead = plant.input_delay + _FILTER_LEAD * (not design.config.is_plain)
     rows = _Rows(design, first - lead, last + 1)  # w needs the steps around those wanted
     rows.read(run, notes)
+    if opened.config.identifies or plant.is_unknown:
+        design = with_found_model(run, opened, rows.fit, notes)
     t = np.array(rows.t, dtype=np.int64)
     wanted = (first <= t) & (t <= last)
     if not wanted.any():
@@ -98,6 +102,7 @@ def read_recording(
     return Recording(
         name=run.name or "",
         design=design,
+        opened=opened,
         state_names=tuple(names),
         input_names=tuple(input_names),
         notes=tuple(notes),
@@ -128,6 +133,7 @@ class _Rows:
         self.x, self.u, self.applied, self.reference = bytearray(), bytearray(), bytearray(), bytearray()
         self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
         self.taken_over: Array | None = None  # what the plant reported with step 0
+        self.fit: Any = None  # the last that gave a model by the last step wanted, or else the first after it
         self.span: tuple[int, int] | None = None
         self._fixed = design.config.cost_mode == "fixed"
         self._cost_in_force: Any = design.config.cost if self._fixed else None
@@ -186,6 +192,9 @@ class _Rows:
     def _note_call(self, call: Call) -> None:
         if call.method == "restore":
             self._break()
+        elif call.method == "fit" and call.arguments and isinstance(fit := call.arguments[0], dict):
+            if fit.get("model") and (self.fit is None or self._open_t is not None or not self.t):
+                self.fit = fit
         elif call.method == "restart":
             self._stretch += 1
         elif call.method == "reveal" and len(call.arguments) == 2:
@@ -225,11 +234,11 @@ def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]
         if serial in chosen:
             steps.append(step.t)
             policies.append(loop.policy_matrix())
-            if len(chosen) * policies[0].nbytes > POLICY_BYTES:
-                most = POLICY_BYTES // policies[0].nbytes
+            if len(chosen) * policies[-1].nbytes > POLICY_BYTES:
+                most = POLICY_BYTES // policies[-1].nbytes
                 raise InputError(f"{len(chosen)} copies of M_t would take over 1 GB; use --policies {most} or fewer")
         if serial == serials[-1]:
             break
     if differs:
         notes.append("M_t comes from a rerun whose inputs differ from those recorded; `replay` says by how much")
-    return np.array(steps, dtype=np.int64), np.array(policies) if policies else np.empty((0, 0, 0))
+    return np.array(steps, dtype=np.int64), stack_policies(policies)

@@ -30,11 +30,16 @@ class Trial:
 def try_config(recording: Recording, config: dict[str, Any]) -> Trial:
     """The plant is always the recorded one, since w is what its model left over. Only the controller changes."""
     design, notes = recording.design, list(recording.notes)
+    if design.config.plant.is_unknown:
+        raise InputError(
+            "the recorded loop has no model, so what another config would have done is unknown; "
+            "record it until it has found one"
+        )
     if design.config.cost_mode != "fixed":
         notes.append(f"the loop's costs were {design.config.cost_mode}; all runs here use the fixed cost of its config")
     if "plant" not in config:
         rivals = dict.fromkeys(("K", "base") if config.keys() & {"K", "base"} else ())  # either replaces the other
-        config = design.config.plain() | rivals | config
+        config = recording.opened.config.plain() | rivals | config
     tried = parse_config(plain_config(config | {"cost_mode": "fixed", "budget_us": None}))
     controller = Controller(tried.plain())
     if (controller.n_x, controller.n_u) != (design.n_y, design.n_u):

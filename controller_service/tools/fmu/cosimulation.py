@@ -36,6 +36,8 @@ class Run:
     u: list[Array] = field(default_factory=list)
     seconds: list[float] = field(default_factory=list)  # that the controller took
     statuses: Counter[str] = field(default_factory=Counter)
+    identification: dict[str, Any] | None = None  # its statistics at the end, and the model then in use
+    model: dict[str, Any] | None = None
     late_steps: int = 0  # of a paced run: those that ended after the next was due
 
     def cost(self, loop: Design) -> float:
@@ -47,7 +49,8 @@ class Run:
 def names_key(plant: dict[str, Any]) -> str:
     """Where a config's plant, not yet validated, names what is measured."""
     has_outputs = plant.get("measures") != "state" and any(plant.get(key) is not None for key in ("C", "num", "den"))
-    return "output_names" if has_outputs else "state_names"
+    is_unknown = plant.keys() & {"n_y", "n_u"} and "A" not in plant
+    return "output_names" if has_outputs or is_unknown else "state_names"
 
 
 def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Callable[[str], None]) -> Design:
@@ -55,11 +58,11 @@ def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Cal
     states, inputs = [s.name for s in simulator.states], [s.name for s in simulator.inputs[:n_u]]
     given = config.get("plant", {}) | {"dt": simulator.dt}
     plant = {names_key(given): states, "input_names": inputs} | given
-    if not plant.keys() & {"A", "B", "num", "den"}:
+    if not plant.keys() & {"A", "B", "num", "den", "n_y", "n_u"}:
         if "output_names" in plant or plant.get("measures") == "outputs":
             raise InputError(
                 "plant: a model can be found only from an FMU's whole state; "
-                "to measure outputs, give A, B and C, or num and den"
+                "to measure outputs, give A, B and C, or num and den, or n_y and n_u to learn with no model"
             )
         # Any stable plant of this size will do to check the other keys, and to read the operating point.
         stand_in = {"A": (np.eye(len(states)) / 2).tolist(), "B": np.eye(len(states), n_u).tolist(), "time": "discrete"}

@@ -8,7 +8,7 @@ import numpy as np
 from controller_service.control.config import parse_config
 from controller_service.control.design import Design, design
 from controller_service.tools.disturbances import generate
-from controller_service.tools.runner import Array
+from controller_service.tools.runner import Array, require_model
 
 _GUST_ROWS = 4096
 
@@ -22,6 +22,7 @@ class Workload:
     def of(cls, config: dict[str, Any], rows: int = _GUST_ROWS) -> Self:
         """The config under correlated noise that enters through B."""
         designed = design(parse_config(config))
+        require_model(designed.config, "simulate as the rig")
         noise = generate("gaussian", rows, designed.n_u, correlation=0.9, seed=0)
         # Well inside the actuators' reach, or an unstable plant with limits would run away.
         reach = np.minimum(np.minimum(designed.u_max - designed.u_op, designed.u_op - designed.u_min), designed.du_max)

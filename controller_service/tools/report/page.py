@@ -7,7 +7,15 @@ import numpy as np
 
 from controller_service import __version__
 from controller_service.files.writing import config_text
-from controller_service.tools.description import counted, design_rows, gain_law, reading_noun, signal_names, state_names
+from controller_service.tools.description import (
+    config_as_given,
+    counted,
+    design_rows,
+    gain_law,
+    reading_noun,
+    signal_names,
+    state_names,
+)
 from controller_service.tools.report import charts
 from controller_service.tools.report.markup import Html, figure, folded, table, tag
 from controller_service.tools.report.measures import FEWEST_SAMPLES, disturbances, rms
@@ -54,6 +62,8 @@ def _verdict(run: Run) -> Iterator[Html]:
         (f"{steps - run.statuses['ok']:,}", "degraded replies" + (f": {degraded}" if degraded else "")),
     ]
     yield tag("div", *(tag("div", tag("strong", value), label) for value, label in cards), kind="cards")
+    if run.rehearsal:
+        yield table((), run.rehearsal.rows(), kind="facts")
     if run.warnings:
         yield tag("ul", *(tag("li", warning[:1].upper() + warning[1:]) for warning in run.warnings), kind="warnings")
 
@@ -77,7 +87,7 @@ def _comparison(run: Run) -> str:
 
 def _cost(run: Run) -> Iterator[Html]:
     caption = "Each controller meets the same disturbances. Below the dashed line, learning pays."
-    yield figure(charts.cost_chart(run), caption)
+    yield figure(charts.cost_chart(run), caption if run.baselines else "There is no baseline to compare with.")
     outcomes = {charts.THIS_LOOP: run.outcome, **run.baselines}
     rows = [
         (name, _number(each.total, ".6g"), _number(each.total / len(each.costs))) for name, each in outcomes.items()
@@ -91,7 +101,10 @@ def _signals(run: Run) -> Iterator[Html]:
     for inputs, field, centre, noun in ((False, "x", design.y_op, measured), (True, "u", design.u_op, "inputs")):
         names, values = signal_names(design)[inputs], getattr(run.outcome.trajectory, field)
         caption = (
-            f"The {noun}: this loop in blue, {run.base} in grey" + ", and any limit in reach in red" * inputs + "."
+            f"The {noun}: this loop in blue"
+            + f", {run.base} in grey" * bool(alone)
+            + ", and any limit in reach in red" * inputs
+            + "."
         )
         if len(names) > charts.MOST_PANELS:
             caption += f" These are the {charts.MOST_PANELS} largest of {len(names)}."
@@ -108,6 +121,9 @@ def _signals(run: Run) -> Iterator[Html]:
 
 
 def _disturbance(run: Run) -> Iterator[Html]:
+    if run.design.config.plant.is_unknown:
+        yield tag("p", "Without a model, the disturbance cannot be told from the plant's response.")
+        return
     found = disturbances(run.w, run.outcome.trajectory.x)
     if not found:
         reason = "The run is too short" if len(run.w) < FEWEST_SAMPLES else "The disturbance did not vary enough"
@@ -140,9 +156,10 @@ def _disturbance(run: Run) -> Iterator[Html]:
 
 
 def _policy(run: Run) -> Iterator[Html]:
-    is_plain = run.design.config.is_plain
+    is_plain = run.design.config.is_plain and not run.rehearsal
+    test = ", but for the test signal" * bool(run.statuses["identifying"])
     if not run.policy.any():
-        yield tag("p", f"M stayed at zero, so the loop was {'K' if is_plain else 'its base'} alone throughout.")
+        yield tag("p", f"M stayed at zero, so the loop was {'K' if is_plain else 'its base'} alone throughout{test}.")
         return
     law = "The input is −Kx plus M times" if is_plain else "What is added to the base's input comes from M times"
     caption = f"{law} the recent disturbances. Level lines mean that the policy has settled."
@@ -162,14 +179,14 @@ def _latency(run: Run) -> Iterator[Html]:
 
 
 def _set_up(run: Run) -> Iterator[Html]:
-    design = run.design
+    design = run.opened
     yield table((), design_rows(design), kind="facts")
     if design.A.size <= _MOST_CONFIG_ENTRIES:
         if design.config.base is None:
             gains = [(name, *map(_number, row)) for name, row in zip(signal_names(design)[1], design.K, strict=True)]
             title = f"The gain K, for {gain_law(design).replace('-', '−')}"
             yield folded(title, table(("", *state_names(design)), gains))
-        lines = config_text(design.config.plain(), "TOML").split("\n")
+        lines = config_text(config_as_given(design), "TOML").split("\n")
         yield folded("The config, as TOML", tag("pre", *(part for line in lines for part in (line, Html("\n")))))
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from controller_service.control.design import Design
 from controller_service.tools.description import base_name
 from controller_service.tools.estimates import estimate
+from controller_service.tools.rehearsal import Rehearsal
 from controller_service.tools.runner import Array, Trajectory
-from controller_service.tools.simulation import Outcome, Scenario, Simulation, run_baselines
+from controller_service.tools.simulation import Outcome, Scenario, Simulation, run_baselines, stack_policies
 
 if TYPE_CHECKING:
     from controller_service.tools.flight.recording import Recording
@@ -37,6 +38,8 @@ class Run:
     latency_us: Array  # NaN where unknown
     latency_meaning: str
     warnings: list[str]
+    opened: Design  # `design` may have a model that was found since
+    rehearsal: Rehearsal | None = None
 
     @property
     def base(self) -> str:
@@ -47,7 +50,8 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
     steps = len(simulation.outcome.costs)
     return Run(
         name=name,
-        origin=f"Simulated under {disturbance}.",
+        origin=f"Simulated under {disturbance}."
+        + " The model was hidden from the controller." * bool(simulation.rehearsal),
         design=simulation.design,
         t=np.arange(steps, dtype=np.float64),
         outcome=simulation.outcome,
@@ -55,7 +59,7 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
         w=_disturbance(simulation),
         statuses=Counter(simulation.statuses),
         policy_t=np.array(list(simulation.policies), dtype=np.float64),
-        policy=np.array(list(simulation.policies.values())),
+        policy=stack_policies(simulation.policies.values()),
         latency_us=simulation.outcome.trajectory.seconds * 1e6,
         latency_meaning=(
             "The round trip to the server, as the simulated plant saw it, with steps sent flat out."
@@ -63,6 +67,8 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
             else "The time of one step in process, learning included. There is no transport in it."
         ),
         warnings=simulation.warnings,
+        opened=simulation.design,
+        rehearsal=simulation.rehearsal,
     )
 
 
@@ -83,7 +89,8 @@ def from_journal(recording: "Recording") -> Run:
         for column, is_lost, usual in zip(x.T, lost.T, design.y_op, strict=True):
             seen = np.flatnonzero(~is_lost)
             column[is_lost] = np.interp(np.flatnonzero(is_lost), seen, column[seen]) if len(seen) else usual
-    if (suspect := recording.is_suspect()).any():
+    has_model = not design.config.plant.is_unknown
+    if (suspect := recording.is_suspect()).any() and has_model:
         warnings.append(
             f"at {suspect.sum():,} step(s) the plant was not following its model, so what {base_name(design)} "
             "would have done is unknown; the baseline is given the recorded state there"
@@ -95,7 +102,7 @@ def from_journal(recording: "Recording") -> Run:
     states = recording.estimates.states if design.config.plant.n_outputs else x
     w, known = recording.estimates.on_states.copy(), np.isfinite(recording.estimates.on_states.sum(axis=1))
     w[-1] = np.where(known[-1], w[-1], 0)  # it acts after the last state, so it changes no cost
-    if (gaps := np.flatnonzero(~known[:-1])).size:
+    if (gaps := np.flatnonzero(~known[:-1])).size and has_model:
         acting = recording.u_applied[np.maximum(gaps - design.config.plant.input_delay, 0)] - design.u_op
         w[gaps] = states[gaps + 1] - design.x_op - (states[gaps] - design.x_op) @ design.A.T - acting @ design.B.T
         warnings.append(f"w is unknown at {gaps.size:,} step(s) by gaps; the baseline meets the state's jump there")
@@ -113,15 +120,15 @@ def from_journal(recording: "Recording") -> Run:
         taken_over=recording.taken_over if design.config.base else None,
     )
     sensors = " All costs are of the outputs as measured, with sensor noise." * bool(design.config.plant.n_outputs)
+    baseline = " The baseline is simulated on the model, under the disturbances that were recovered." * has_model
     start, end = (datetime.fromtimestamp(recording.time[row], UTC) for row in (0, -1))
     return Run(
         name=recording.name,
-        origin=f"Recorded from {start:%Y-%m-%d %H:%M:%S} to {end:%Y-%m-%d %H:%M:%S} UTC. "
-        f"The baseline is simulated on the model, under the disturbances that were recovered.{sensors}",
+        origin=f"Recorded from {start:%Y-%m-%d %H:%M:%S} to {end:%Y-%m-%d %H:%M:%S} UTC.{baseline}{sensors}",
         design=design,
         t=t,
         outcome=Outcome.of(design, trajectory, recording.reference),
-        baselines=run_baselines(design, scenario, warnings),
+        baselines=run_baselines(design, scenario, warnings) if has_model else {},
         w=recording.w[np.isfinite(recording.w.sum(axis=1))],
         statuses=Counter(recording.status.tolist()),
         policy_t=policy_t,
@@ -129,4 +136,5 @@ def from_journal(recording: "Recording") -> Run:
         latency_us=recording.latency_us,
         latency_meaning="The server's own time, from receiving a step to sending the reply. The network adds to it.",
         warnings=warnings,
+        opened=recording.opened,
     )

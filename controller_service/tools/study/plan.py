@@ -22,6 +22,7 @@ from controller_service.files.references import Resolver
 from controller_service.files.source import decode, mistake, read_bytes
 from controller_service.formats.design import stored_design
 from controller_service.tools.regret.theorems import gradient_constant, strong_convexity
+from controller_service.tools.runner import require_model
 from controller_service.tools.study.noises import Noise, Recorded
 from controller_service.tools.study.trials import Trial
 
@@ -94,6 +95,7 @@ def _checked(file: StudyFile, folder: Path, notes: list[str]) -> Study:
         if not _NAME.fullmatch(name):
             raise InputError(f"the name {name[:80]!r} must be up to 60 letters, digits, blanks, dots or dashes")
     horizons, config = sorted(set(file.horizons)), parse_config(file.config)
+    require_model(config, "study")
     if config.cost_mode != "fixed":
         raise InputError('config.cost_mode: a study has one cost; use "fixed"')
     if not config.is_plain:
@@ -126,6 +128,10 @@ def _checked(file: StudyFile, folder: Path, notes: list[str]) -> Study:
 
 
 def _design(config: dict[str, Any], name: str, learner: dict[str, Any], horizon: int) -> Design:
+    if learner.get("excitation") is not None:
+        raise InputError(
+            f"learners.{name}.excitation: a study never identifies its plant; use `simulate --hide-model` for that"
+        )
     if learner.get("kind") == "paper":
         learner = {"horizon": horizon} | learner
     try:
