@@ -21,10 +21,10 @@ TURNS, LONGEST = 4, 6  # in a round; and the longest hold, as a power of two
 _FIRST_HOLDS = (0, 2, 4, 6)
 _DYING_AWAY = 64  # steps at the start of a quiet spell, which are not the base's own cost
 _FIRST_GAIN, _LEAST_GAIN = 0.15, 0.01  # of `excitation`
-_EXCESS = 1.2  # over the base's cost, as a share of it
+_EXCESS = 1.0  # over the base's cost, as a share of it
 _LEAST_FACTOR, _MOST_FACTOR, _UNFELT, _UNFELT_FACTOR = 0.6, 1.3, 0.2, 2.0  # from one turn of a hold to its next
 # Within a turn, the signal ducks while the cost of the last few steps far outdoes the base's own peaks.
-_TOO_DEAR, _LEVEL_RATE, _DUCK, _RISE, _DEEPEST = 2.6, 1 / 24, 0.85, 1.03, 0.05
+_TOO_DEAR, _LEVEL_RATE, _DUCK, _RISE, _DEEPEST = 2.4, 1 / 24, 0.85, 1.03, 0.05
 _ROUGHEST = 3.0  # the base's own cost has peaks, which count up to this many times its mean
 _SURE = 4  # a longer hold has too few signs in a turn to show what it may cost, so it is no larger than this one
 _MEAN_RATE = 1 / 512

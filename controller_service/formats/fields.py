@@ -49,7 +49,7 @@ training.mismatch   training.mismatch     batches waiting count doubted=suspect
 training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
 training.guard      training.guard        alarm settling rising_rounds round_steps round_cost round_k_alone_cost
 training.guard      training.guard        round_size excess mishaps in_mishap clear_fallback clear_share clear_pause
-training.guard      training.guard        clear_remaining steps smooth paid alone audited_cost
+training.guard      training.guard        clear_remaining steps smooth paid alone paid_alone audited_cost
 training            training              guarded offset probes=queries points values gradients source done observed
 training            training              wanted frozen revision share skipped rollbacks troubled
 learner             learner               M revision

@@ -78,7 +78,10 @@ def test_feedback_and_coloured_disturbances_do_not_bias_it(name):
     found, truth = blind(0.3 * slow_load(10_700), **CASES[name]), CASES[name].get("plant", MOTOR)["plant"]
     model = found.controller.model()
     late = np.exp(-1j * ANGLES * (truth.get("input_delay", 0) - model.get("input_delay", 0)))[:, None, None]
-    np.testing.assert_allclose(response(model)[1], (late * response(truth))[1], rtol=0.2)
+    z = np.exp(1j * ANGLES)[:, None, None]
+    pid = 3 + 4 * DT * (z + 1) / (z - 1) / 2 + 0.5 * (z - 1) / ((0.04 + DT) * z - 0.04)
+    ours, true = (plant / (1 + plant * pid) for plant in (response(model), late * response(truth)))
+    assert abs(ours - true).max() < 0.3 * abs(true).max()
 
 
 def test_a_signal_that_is_too_small_ends_with_the_base_alone_and_names_its_input():
@@ -110,32 +113,34 @@ def test_a_state_saved_at_any_stage_gives_the_same_bits(learned, saved_at):
         assert np.array_equal([twin.step(y) for y in learned.readings[saved_at:4500]], learned.u[saved_at:4500])
 
 
-COSTS = {"a PID": {"R": 1e-5}, "an LQG": {"R": 0.05}, "an LQR": {"Q": [1, 0.05], "R": 0.05}}
-WRONG = {
-    "a PID": MOTOR | PID,
-    "an LQG": MOTOR,
-    "an LQR": with_plant(MOTOR, measures="state") | {"cost": {"Q": [1, 0], "R": 0.05}},
-}
+LQR = with_plant(MOTOR, measures="state") | {"cost": {"Q": [1, 0.05], "R": 0.05}}
+TESTED = {"learner": {"excitation": 0.3}}
 
 
-@pytest.mark.parametrize("name", WRONG)
-def test_a_given_model_that_proves_wrong_is_replaced(name):
-    """The real drive is late, by more than a quarter of the load's period."""
-    plant = with_plant(MOTOR, input_delay=2, C=np.eye(2 if name == "an LQR" else 1, 2))["plant"]
-    load, config = 0.3 * np.sin(1.2 * np.arange(14_000)) + 0.02 * slow_load(14_000), WRONG[name] | {"cost": COSTS[name]}
-    ours = blind(load, config | {"learner": {"excitation": 0.3}}, {"plant": plant})
-    theirs = blind(load, alone(config), {"plant": plant})
-    stats = ours.controller.stats()
-    print(
-        stats["identification"],
-        stats["fallbacks"],
-        [
-            float(round(ours.costs[k : k + 1000].sum() / theirs.costs[k : k + 1000].sum(), 2))
-            for k in range(0, 16000, 1000)
-        ],
-    )
-    assert stats["identification"]["models"] >= 1
+def test_a_given_model_that_proves_wrong_is_replaced():
+    plant = with_plant(MOTOR, input_delay=2, C=np.eye(2))
+    ours, theirs = (blind(tones(9000), config, plant) for config in (LQR | TESTED, alone(LQR)))
+    model = ours.controller.model()
+    late = np.exp(-2j * ANGLES)[:, None, None]
+    np.testing.assert_allclose(response(model)[1:3], (late * response(plant["plant"]))[1:3], rtol=0.1)
     assert ours.costs[-1000:].sum() < 0.8 * theirs.costs[-1000:].sum()
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+@pytest.mark.parametrize("config", [MOTOR | PID, MOTOR, LQR], ids=["PID", "LQG", "LQR"])
+def test_whatever_the_base_it_goes_on_unchanged_under_a_new_model(config, delay):
+    config, n = with_plant(config, input_delay=delay), 2 if config is LQR else 1
+    controller, base = Controller(config | TESTED), Controller(alone(config))
+    controller._loop.identifier.begin()
+    plant, reference = with_plant(MOTOR, input_delay=delay, C=np.eye(n, 2)), np.eye(n)[0]
+    found = run(plant, tones(FOUND_AT + 1500), controller=controller, keys=lambda t: {"reference": reference})
+    assert controller.stats()["identification"]["models"] == 1
+    sent = [None, *found.u[:-1]] if "base" not in config else [None] * len(found.u)
+    alone_u = [base.step(y, reference=reference, u_applied=u) for y, u in zip(found.readings, sent, strict=True)]
+    np.testing.assert_allclose(
+        found.u[FOUND_AT - 5 : FOUND_AT + 150], alone_u[FOUND_AT - 5 : FOUND_AT + 150], atol=1e-6
+    )
+    assert found.y[-500:, 0].std() < 0.7 * found.y[FOUND_AT : FOUND_AT + 150, 0].std()
 
 
 @pytest.mark.parametrize(

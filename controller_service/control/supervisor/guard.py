@@ -6,8 +6,8 @@ it. The baseline is blind to that, as it charges K alone for the echo too; the s
 disturbances grow as well, so growth counts only if the inputs explain it, or if it is steady or vast.
 
 Under a base or a filter the inputs cannot be told from their echo, and a wrong model can lead the learner astray too
-slowly for those signs. So whenever the disturbance has outgrown its size under the base alone, there is an audit: a
-fallback that counts against the policy only if both the disturbance and the measured cost subside.
+slowly for those signs. So whenever the disturbance and the measured cost have outgrown their sizes under the base
+alone, there is an audit: a fallback that counts against the policy only if both then subside.
 """
 
 import math
@@ -25,7 +25,10 @@ _EXCESS, _LARGEST_CREDIT = 0.03, 0.3  # of (cost - K alone's) / (cost + K alone'
 _NEGLIGIBLE_ROUND, _ROUND_KEEP = 1e-3, 0.999  # a round far cheaper than the usual ones says nothing
 _GROWTH, _VAST_GROWTH = 3.0, 1e7  # of the disturbance's energy: with the inputs to explain it, and without
 _STEADY_GROWTH, _STEADY_ROUNDS = 1.25, 10  # an unstable echo grows in every round, and weather does not
-AUDITED, AUDITED_IF_FITTED, _GUILTY = 16.0, 5.0, 0.5  # the growth that calls for an audit, and the fall that convicts
+# The growth of the disturbance that calls for an audit. One in a real storm forgoes a saving, so a given model gets the
+# benefit of the doubt. After an acquittal the mark is raised by a share of that growth.
+AUDITED, AUDITED_IF_FITTED, _ACQUITTAL = 16.0, 2.0, 0.25
+_AUDITED_COST, _GUILTY = 1.5, 0.5  # the cost must have grown too; and a fall to this share convicts
 _SMOOTH_STEPS, _UNTRUSTED, _ALONE_STEPS = 96, 192, 50_000  # to average; before a policy acts; to forget a storm
 _JUMP, _AWAKENING, _PEAK_KEEP = 100.0, 1e8, 0.99  # from one step to the next, which no echo does
 _SETTLING = 32  # steps in which a new size of disturbance is measured
@@ -54,11 +57,12 @@ class Guard(State):
     alarm: float = 0.0
     settling: int = _SETTLING
     rising_rounds: int = 0
-    # For audits: the energy and the cost, smoothed; that energy under the base alone; and the cost when one began.
+    # For audits: the energy and the cost, smoothed; both under the base alone; and the cost when one began.
     steps: int = 0
     smooth: float = 0.0
     paid: float = 0.0
     alone: float = 0.0
+    paid_alone: float = 0.0
     audited_cost: float = 0.0
     round_steps: int = 0
     round_cost: float = 0.0
@@ -120,7 +124,7 @@ def watch(guard: Guard, mismatch: Mismatch, w: Array, cost: float, k_alone_cost:
         is_echoing(mismatch) or guard.rising_rounds >= _STEADY_ROUNDS or guard.level > _VAST_GROWTH * guard.usual
     ):
         _fall_back(guard, guard.level)
-    elif guard.smooth > guard.audited * guard.alone:
+    elif guard.smooth > guard.audited * guard.alone and guard.paid > _AUDITED_COST * guard.paid_alone:
         _fall_back(guard, guard.smooth)
         guard.audited_cost = guard.paid
     elif guard.excess > _EXCESS:
@@ -157,18 +161,21 @@ def _smooth(guard: Guard, cost: float) -> None:
     if guard.fallback and guard.audited_cost and guard.pause - guard.remaining < _LEVEL_STEPS:  # the means lag
         guard.alarm, guard.audited_cost = max(guard.alarm, guard.smooth), max(guard.audited_cost, guard.paid)
     if guard.steps < _UNTRUSTED:
-        guard.alone = guard.smooth
+        guard.alone, guard.paid_alone = guard.smooth, guard.paid
     guard.alone += min(guard.smooth - guard.alone, 0.0) / _ALONE_STEPS
 
 
 @kernel
 def _end_audit(guard: Guard) -> None:
-    if guard.level < _GUILTY * guard.alarm and guard.paid < _GUILTY * guard.audited_cost:
+    """A small growth convicts if most of it has gone again."""
+    level = max(_GUILTY * guard.alarm, math.sqrt(guard.alarm) * math.sqrt(guard.alone))
+    paid = max(_GUILTY * guard.audited_cost, math.sqrt(guard.audited_cost) * math.sqrt(guard.paid_alone))
+    if guard.level < level and guard.paid < paid:
         _try_again(guard)
         guard.alone, guard.smooth = max(guard.alone, 0.5 * guard.level), guard.level
     else:  # a storm, which may well go on growing
-        guard.fallback, guard.alone = 0, 0.25 * guard.audited * max(guard.alarm, guard.smooth)
-        guard.fallbacks -= 1
+        guard.fallback, guard.alone = 0, max(_ACQUITTAL * guard.audited, 1.0) * max(guard.alarm, guard.smooth)
+        guard.paid_alone, guard.fallbacks = max(guard.paid_alone, guard.paid), guard.fallbacks - 1
 
 
 @kernel
