@@ -21,11 +21,12 @@ TURNS, LONGEST = 4, 6  # in a round; and the longest hold, as a power of two
 _FIRST_HOLDS = (0, 2, 4, 6)
 _DYING_AWAY = 64  # steps at the start of a quiet spell, which are not the base's own cost
 _FIRST_GAIN, _LEAST_GAIN = 0.15, 0.01  # of `excitation`
-_EXCESS = 1.0  # over the base's cost, as a share of it
+_EXCESS = 0.9  # over the base's cost, as a share of it
 _LEAST_FACTOR, _MOST_FACTOR, _UNFELT, _UNFELT_FACTOR = 0.6, 1.3, 0.2, 2.0  # from one turn of a hold to its next
 # Within a turn, the signal ducks while the cost of the last few steps far outdoes the base's own peaks.
 _TOO_DEAR, _LEVEL_RATE, _DUCK, _RISE, _DEEPEST = 2.4, 1 / 24, 0.85, 1.03, 0.05
 _ROUGHEST = 3.0  # the base's own cost has peaks, which count up to this many times its mean
+_HUSHED = 128  # steps with next to no signal, after which a high cost is the base's own
 _SURE = 4  # a longer hold has too few signs in a turn to show what it may cost, so it is no larger than this one
 _MEAN_RATE = 1 / 512
 
@@ -45,6 +46,7 @@ class Exciter(State):
     holds: Integers  # by turn
     gains: Vector  # by hold
     duck: float = 1.0
+    hushed: int = 0  # steps for which it has been at its deepest
     # Costs, about the means: the base's own, the latest, and this turn's with the power of its signal
     mean: Vector
     quiet_cost: float = 0.0
@@ -124,7 +126,7 @@ def take_step(exciter: Exciter, reading: Array, last_input: Array, target: Array
     exciter.level = max(exciter.level + _LEVEL_RATE * (cost - exciter.level), 1e-250)
     if exciter.stage == TESTING:
         _end_test_step(exciter, cost)
-    elif _DYING_AWAY < exciter.age <= LISTEN:
+    if exciter.hushed > _HUSHED or (exciter.stage != TESTING and _DYING_AWAY < exciter.age <= LISTEN):
         exciter.quiet_steps += 1
         exciter.quiet_cost += (cost - exciter.quiet_cost) / exciter.quiet_steps
         exciter.quiet_peak = min(max(exciter.quiet_peak, exciter.level), _ROUGHEST * exciter.quiet_cost)
@@ -150,7 +152,7 @@ def _end_test_step(exciter: Exciter, cost: float) -> None:
         earlier = exciter.holds[(exciter.tested // SEGMENT + TURNS - 2) % TURNS]
         exciter.gains[earlier] = max(max(_EXCESS / excess, _LEAST_FACTOR) * exciter.gains[earlier], _LEAST_GAIN)
     if exciter.tested >= exciter.wanted:
-        exciter.stage, exciter.age = FITTING, 0
+        exciter.stage, exciter.age, exciter.hushed = FITTING, 0, 0
         fill(exciter.signal, 0.0)
 
 
@@ -162,9 +164,10 @@ def _draw(exciter: Exciter) -> None:
         if hold > _SURE:
             exciter.gains[hold] = min(exciter.gains[hold], exciter.gains[_SURE])
         exciter.turn_cost = exciter.turn_power = 0.0
-        exciter.duck = 1.0 if turn else _DEEPEST
+        exciter.duck = _DEEPEST if exciter.hushed or not turn else 1.0
     is_too_dear = exciter.level > _TOO_DEAR * exciter.quiet_peak
     exciter.duck = min(max(exciter.duck * (_DUCK if is_too_dear else _RISE), _DEEPEST), 1.0)
+    exciter.hushed = exciter.hushed + 1 if exciter.duck < 2 * _DEEPEST else 0
     for i in range(len(exciter.signal)):
         sign = exciter.signal[i]
         if step % (1 << hold) == 0:

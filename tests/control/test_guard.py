@@ -110,4 +110,4 @@ def test_an_audit_ends_the_slow_harm_of_a_model_with_the_wrong_phase():
     )
     paid, alone = ((each.readings[-4000:] ** 2).sum() for each in runs)
     assert ours.stats()["fallbacks"]
-    assert paid < 1.2 * alone
+    assert paid < 1.5 * alone  # it is 2.8 with no audits

@@ -11,7 +11,6 @@ from controller_service.compiled.arrays import Array
 from controller_service.control.design import Design
 from controller_service.control.exciter import FAILED, FIT, FITTING, LEARNING, STAGES, TESTING, Exciter
 from controller_service.control.identification.redesign import Found, Outcome, plant_keys
-from controller_service.control.supervisor.trial import STRIKES
 from controller_service.control.training import Training
 
 _POOR = 0.75  # of the worst input's error, for another to be named with it
@@ -75,7 +74,7 @@ class Identifier:
         is_harmful = guard.fallbacks > self.counts["fallbacks"] + 1 and guard.share < 1
         is_harmful |= guard.fallbacks >= self.counts["fallbacks"] + _FALLBACKS
         is_wrong = exciter.stage == LEARNING and (training.mismatch.suspect.any() or training.dynamics.is_wrong())
-        if is_harmful or is_wrong or training.step.supervisor.trial.strikes >= STRIKES or training.troubled:
+        if is_harmful or is_wrong:
             training.step.supervisor.begin_policy()
             self.begin()
 
@@ -90,7 +89,7 @@ class Identifier:
             "stage": STAGES[exciter.stage],
             "tested_steps": exciter.tested,
             "most_steps": self._lengths[-1],
-            "signal": (exciter.excitation * exciter.gains.max() * (exciter.stage == TESTING)).tolist(),
+            "signal": (exciter.excitation * exciter.gains[exciter.holds].max() * (exciter.stage == TESTING)).tolist(),
             "errors": self.errors,
             "order": self.found and len(self.found.A),
         } | {name: self.counts[name] for name in ("tests", "fits", "models")}
@@ -102,7 +101,7 @@ class Identifier:
         poor = [i for i, error in enumerate(self.errors) if error >= _POOR * worst]
         inputs = ", ".join(repr(names[i]) if names else str(i + 1) for i in poor[:8])
         cause = f"the test signal on input {inputs} was too small to learn from (the response is off by {worst:.0%})"
-        if self.exciter.gains.max() == 1:
+        if self.exciter.gains[self.exciter.holds].max() == 1:
             mend = "raise learner.excitation for it"
         else:
             mend = "a larger one would cost too much beside the disturbance, so test at a quieter time or give a model"

@@ -24,7 +24,7 @@ _MORE_PATIENCE, _MOST_PAUSES = 4, 4  # for each step that a sign is held: steps 
 _CAUTION, _LATER_CAUTION = 3.0, 4.0  # standard errors: more later on, since a long trial gives chance many tries
 _PAUSE, _MOST_DOUBLINGS, _RELAPSE = 32, 5, 128  # steps; an action that presses again so soon is paused
 _EASED = 5.0  # of the envelope's pressure: wind-up does not let go by itself
-_SUBSIDED, STRIKES = 0.6, 3  # an action that falls to this share in a pause was feeding itself; so many prove it
+_SUBSIDED, _STRIKES = 0.6, 3  # an action that falls to this share in a pause was feeding itself; so many prove it
 
 
 class Trial(State):
@@ -80,7 +80,7 @@ def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: b
         trial.strikes = trial.strikes + 1 if size < _SUBSIDED * trial.size else 0
         trial.since = 0
         return RESUMED
-    return _fail(trial) if trial.strikes >= STRIKES else UNDECIDED
+    return _fail(trial) if trial.strikes >= _STRIKES else UNDECIDED
 
 
 @kernel
