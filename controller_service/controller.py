@@ -11,7 +11,7 @@ from controller_client.plain import plain, plain_config
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import parse_config
 from controller_service.control.design import Design, design
-from controller_service.control.identification.identifier import Identifier
+from controller_service.control.identification.identifier import Identifier, Job
 from controller_service.control.identification.redesign import Outcome, judge
 from controller_service.control.loop import Loop
 from controller_service.control.validation import as_signal
@@ -24,7 +24,7 @@ Oracle = Callable[[Array, Array], tuple[float, ArrayLike, ArrayLike]]
 
 
 class Controller:
-    """Controls the plant x' = Ax + Bu + w of a loop config: `u = Controller(config).step(x)`.
+    """Controls the plant of a loop config: `u = Controller(config).step(x)`.
 
     With `cost_mode = "oracle"`, `oracle(x, u)` returns the cost's value and its gradients in x and in u.
     Bad input raises `InputError`, and leaves the controller as it was.
@@ -37,7 +37,8 @@ class Controller:
             raise InputError('oracle: needs cost_mode = "oracle"; add that to the config')
         self._loop = Loop(design(parsed))
         self._x, self._order = self._loop.x.data, Order(None)
-        self._fit: Future[tuple[Outcome, Design | None]] | None = None
+        self._fit: tuple[Job, Future[tuple[Outcome, Design | None]]] | None = None
+        self._is_fit_current = False
 
     def step(
         self,
@@ -71,14 +72,18 @@ class Controller:
     def _identify(self, identifier: Identifier) -> None:
         """A fit runs on a thread. A step waits for it only if that takes longer than the loop allows."""
         if not identifier.is_fitting:
-            self._fit = None
+            self._is_fit_current = False
             return
-        if self._fit is None:
-            thread = ThreadPoolExecutor(1)
-            self._fit = thread.submit(judge, self._loop.design, *identifier.job())
-            thread.shutdown(wait=False)
+        if self._fit is None or not self._is_fit_current:
+            job = identifier.job()
+            # A co-simulation may roll back at every step, which must not start the same fit again.
+            if self._fit is None or not all(map(np.array_equal, job, self._fit[0])):
+                thread = ThreadPoolExecutor(1)
+                self._fit = job, thread.submit(judge, self._loop.design, *job)
+                thread.shutdown(wait=False)
+            self._is_fit_current = True
         if identifier.is_due:
-            self._loop.take_fit(*self._fit.result())
+            self._loop.take_fit(*self._fit[1].result())
 
     def _respond_with_reports(self, t: int, cost: Any, u_applied: Any, reference: Any) -> None:
         loop, oracle, evaluations = self._loop, self._oracle, None
@@ -163,7 +168,7 @@ class Controller:
 
     def restore_state(self, state: bytes) -> None:
         states.restore(self._loop, states.unpack(state))
-        self._fit = None
+        self._is_fit_current = False
 
 
 def _ask(oracle: Oracle, point: dict[str, list[float]]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Loops that find their own model. The truth is the plant that the test simulates, and its base alone."""
 
+from controller_service import controller as in_process
 import json
 
 import numpy as np
@@ -111,6 +112,18 @@ def test_a_state_saved_at_any_stage_gives_the_same_bits(learned, saved_at):
     for twin in (Controller(BLIND), blind(slow_load(FOUND_AT + 1)).controller):
         twin.restore_state(blind(tones(saved_at)).controller.save_state())
         assert np.array_equal([twin.step(y) for y in learned.readings[saved_at:4500]], learned.u[saved_at:4500])
+
+
+def test_rolling_back_at_every_step_starts_one_fit(learned, monkeypatch):
+    controller, fits = blind(tones(FOUND_AT - 257)).controller, []
+    monkeypatch.setattr(in_process, "judge", lambda *job: fits.append(job))
+    for y in learned.readings[FOUND_AT - 257 :][:5]:
+        saved = controller.save_state()
+        controller.step(y)
+        controller.restore_state(saved)
+        controller.step(y)
+    controller._fit[1].result()
+    assert len(fits) == 1
 
 
 LQR = with_plant(MOTOR, measures="state") | {"cost": {"Q": [1, 0.05], "R": 0.05}}

@@ -21,6 +21,7 @@ SENSED = LIMITED | {"C": [[1, 0], [0.5, 1]], "dt": 0.1, "input_delay": 1}
 LATER = {  # which 0.1.0 does not know
     "outputs": {"plant": SENSED},
     "base": {"plant": SENSED, "base": {"kind": "pid", "kp": [0.1, 0.2], "ki": [0, 0.1]}},
+    "tested": {"plant": SENSED, "learner": {"excitation": 0.1}},
 }
 CONFIGS |= LATER
 

@@ -26,7 +26,7 @@ every_run = pytest.mark.parametrize(
 
 
 def is_pinned(name, release):
-    return release == __version__ or "learner" in CONFIGS[name]
+    return release == __version__ or "kind" in CONFIGS[name].get("learner", {})
 
 
 def rig_when_saved(sample, name):
