@@ -1,12 +1,12 @@
 """Loops that find their own model. The truth is the plant that the test simulates, and its base alone."""
 
-from controller_service import controller as in_process
 import json
 
 import numpy as np
 import pytest
 
 from controller_service import Controller, InputError
+from controller_service import controller as in_process
 from tests.control.output_worlds import DT, MOTOR, PID, A, B, C, alone, run, slow_load, tones
 from tests.control.test_supervisor import mishap
 from tests.control.worlds import with_plant
