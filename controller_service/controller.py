@@ -77,7 +77,7 @@ class Controller:
         if self._fit is None or not self._is_fit_current:
             job = identifier.job()
             # A co-simulation may roll back at every step, which must not start the same fit again.
-            if self._fit is None or not all(map(np.array_equal, job, self._fit[0])):
+            if self._fit is None or not np.array_equal(job.rows, self._fit[0].rows):
                 thread = ThreadPoolExecutor(1)
                 self._fit = job, thread.submit(judge, self._loop.design, *job)
                 thread.shutdown(wait=False)

@@ -82,6 +82,8 @@ class LoopConfig(Model):
             raise InputError('base: a plant with no model needs the controller that holds it; or kind = "external"')
         if plant.is_unknown and self.learner.kind != "none" and not self.identifies:
             raise InputError("learner.excitation: a plant with no model needs it; give the largest test signal allowed")
+        if self.identifies and not self.learner.probe:
+            raise InputError("learner.probe: false forbids the test signal that excitation allows; leave one out")
         if not (self.identifies or plant.is_unknown):
             return
         if (plant.n_outputs or n) + m > _MOST_SIGNALS:

@@ -311,6 +311,7 @@ class Loop:
         self.load_policy(np.zeros_like(self.learner.M))
         if self.identifier is not None and (self.identifier.found or self.design.config.plant.is_unknown):
             self.identifier.begin()
+            self.identifier.freeze(bool(self.training.frozen))
 
     def load_policy(self, M: Array) -> None:
         self.prepare()
@@ -326,6 +327,8 @@ class Loop:
         self.prepare()
         self.training.frozen = self.step.supervisor.frozen = int(frozen)
         self.training.wanted &= not frozen
+        if self.identifier is not None:
+            self.identifier.freeze(frozen)
 
 
 def warm_kernels() -> None:

@@ -81,7 +81,7 @@ class LiveLoop(Session):
         log_event("learning_aside", cause, logging.WARNING, cause=loop.status, **about)
 
     def changed(self, kind: str, *values: object) -> None:
-        if kind in ("fit", "restore", "reset_policy"):
+        if kind in ("fit", "restore", "reset_policy", "freeze"):
             self.pending_fit = None
         if self.journal is not None:
             self.journal.call(kind, *values)

@@ -114,6 +114,16 @@ def test_a_state_saved_at_any_stage_gives_the_same_bits(learned, saved_at):
         assert np.array_equal([twin.step(y) for y in learned.readings[saved_at:4500]], learned.u[saved_at:4500])
 
 
+def test_freezing_stops_the_test_signal_and_thawing_starts_it_anew(learned):
+    controller, base = Controller(BLIND), Controller(alone(MOTOR | PID))
+    found = []
+    for t, y in enumerate(learned.readings[:1600]):
+        if t in (900, 1000):
+            controller.freeze(t == 900)
+        found.append(abs(controller.step(y) - base.step(y))[0] > 1e-9)
+    assert np.flatnonzero(np.diff(found)).tolist() == [383, 899, 1383]
+
+
 def test_rolling_back_at_every_step_starts_one_fit(learned, monkeypatch):
     controller, fits = blind(tones(FOUND_AT - 257)).controller, []
     monkeypatch.setattr(in_process, "judge", lambda *job: fits.append(job))
@@ -161,6 +171,7 @@ def test_whatever_the_base_it_goes_on_unchanged_under_a_new_model(config, delay)
     [
         ({"base": None}, "base: a plant with no model needs"),
         ({"learner": {}}, "learner.excitation: a plant with no model needs it"),
+        ({"learner": {"excitation": 1, "probe": False}}, "forbids the test signal"),
         ({"learner": {"excitation": 0}}, "must be positive"),
         ({"learner": {"excitation": [1, 2]}}, "learner.excitation: has 2 entries"),
         ({"plant": {"n_y": 1}}, "plant.n_u: is required"),

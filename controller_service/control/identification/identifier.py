@@ -37,6 +37,13 @@ class Identifier:
         self.errors = None
         self.counts["tests"] += 1
 
+    def freeze(self, frozen: bool) -> None:
+        """A test ends at once when learning is stopped, and begins anew when it is started again."""
+        if frozen and self.exciter.stage not in (LEARNING, FAILED):
+            self.exciter.stage, self.errors, self.exciter.signal[:] = FAILED, None, 0.0
+        elif not frozen and self.exciter.stage == FAILED and self.errors is None:
+            self.begin()
+
     @property
     def is_fitting(self) -> bool:
         return self.exciter.stage == FITTING
