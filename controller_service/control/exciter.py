@@ -85,8 +85,12 @@ class Exciter(State):
         self.age = self.tested = self.quiet_steps = 0
         self.quiet_cost = self.quiet_peak = self.signal[:] = 0.0
 
-    def go_on(self, wanted: int, holds: list[int]) -> None:
-        """A hold that is new starts no larger than those beside it."""
+    def go_on(self, wanted: int, holds: list[int], base_cost: float) -> None:
+        """A hold that is new starts no larger than those beside it. Under gusts a fit knows the base's cost best."""
+        if base_cost > self.quiet_cost > 0:
+            factor = min(base_cost / self.quiet_cost, _ROUGHEST**2)
+            self.quiet_cost, self.quiet_peak = factor * self.quiet_cost, factor * self.quiet_peak
+            self.gains[:] = np.maximum(self.gains, _FIRST_GAIN)
         for hold in set(holds) - {*_FIRST_HOLDS, *self.holds.tolist()}:
             self.gains[hold] = self.gains[[hold - 1, hold + 1]].min()
         self.stage, self.wanted, self.holds[:] = TESTING, wanted, holds

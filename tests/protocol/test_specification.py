@@ -95,7 +95,18 @@ def test_every_reply_fits_its_model_and_every_statistic_is_described(server, ext
         for t in range(3):
             ask("step", t=t, x=[1, t])
         ask("open", version=1)
-        for kind in ("ping", "list", "stats", "history", "save_policy", "save_state", "freeze", "reset_policy"):
+        for kind in (
+            "ping",
+            "list",
+            "stats",
+            "history",
+            "model",
+            "restart",
+            "save_policy",
+            "save_state",
+            "freeze",
+            "reset_policy",
+        ):
             ask(kind)
         ask("load_policy", policy=replies["policy"]["policy"])
         ask("restore_state", state=replies["state"]["state"])

@@ -128,6 +128,9 @@ def test_repeats_losses_and_a_restart_of_the_rig(server):
 def test_a_lane_waits_for_its_loop_and_can_reply_to_a_fixed_port(server, inbox):
     with Rig(server.endpoints[2]) as rig:
         rig.send(1, 0, 5, 5)
+        with Connection(server.endpoint) as connection:  # or the datagram may be read while the loop opens, and wait
+            for _ in range(2):
+                connection.request({"type": "ping"})
         with opened(server, CONFIG | {"budget_us": 100_000}, "blocks") as client:
             rig.send(1, 0, 1, 0)
             assert struct.unpack("<4d", inbox.recv(100)) == (1, 0, OK, Controller(CONFIG).step([1, 0])[0])

@@ -29,6 +29,7 @@ DOUBT_LAGS = 6
 _ANGLES = np.unique(np.concatenate([np.geomspace(0.003, 0.3, 40), np.linspace(0.3, np.pi, 90)]))
 _SHARES = np.gradient(_ANGLES) / np.gradient(_ANGLES).sum()
 _BETTER, _PATIENCE = 0.95, 8  # a higher order must lower the score to this share, and so many are tried in vain
+_FAINT, _TELLING = 0.25, 0.6  # a signal's share of the cost; and the error up to which a fit can tell that share
 _LEAST_ROWS, _CHECKING_LAGS = 1000, 24
 _CAUTION, _MOST_DOUBT = 2.0, 4.0  # times the squared error is charged to a learned action; and a cap on that error
 
@@ -39,6 +40,7 @@ class Fit(NamedTuple):
     errors: Array  # of each input's response, as a share of it, at the frequencies where the loop has its cost
     error: float  # the same over all inputs, each as far as it acts there
     holds: list[int]  # for a test signal that would lessen them most
+    base_cost: float = 0.0  # a step, if the test signal made next to none of the record's cost
 
 
 def fit(rows: Array, base: System, W: Array, delay: int) -> Fit:
@@ -94,13 +96,11 @@ def fit(rows: Array, base: System, W: Array, delay: int) -> Fit:
     error = (np.minimum(estimates @ sizes**2 / (_power(found) @ sizes**2), 1) @ matter).max()
     doubt = np.minimum(estimates.max(axis=0), _MOST_DOUBT * _power(found))
     holds = _best_holds(signal, matter * (doubt / _power(found)).mean(axis=1))
-    return Fit(
-        model,
-        np.array([_autoregression(_CAUTION * each) for each in doubt.T]),
-        np.sqrt(errors),
-        float(np.sqrt(error)),
-        holds,
-    )
+    filters = np.array([_autoregression(_CAUTION * each) for each in doubt.T])
+    cost = float((np.hstack([y, u]) @ weigh.T).var(axis=0).sum())
+    added = _spectrum(signal / (signal.std(axis=0) + 1e-300), follows) @ _power(fitted[2]) @ signal.var(axis=0)
+    base_cost = float(cost - added) if added < _FAINT * cost and error < _TELLING**2 else 0.0
+    return Fit(model, filters, np.sqrt(errors), float(np.sqrt(error)), holds, base_cost)
 
 
 def _power(response: Response) -> Array:

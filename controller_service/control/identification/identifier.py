@@ -67,7 +67,7 @@ class Identifier:
         counts["fits"] += 1
         counts["models"] += outcome.model is not None
         if outcome.model is None and later:
-            exciter.go_on(later[0], outcome.holds or exciter.holds.tolist())
+            exciter.go_on(later[0], outcome.holds or exciter.holds.tolist(), outcome.base_cost)
             return
         exciter.stage = FAILED if outcome.model is None else LEARNING
         counts["fallbacks"] = training.guard.fallbacks

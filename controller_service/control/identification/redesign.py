@@ -16,7 +16,7 @@ from controller_service.control.plant import Parts
 from controller_service.control.plant_config import PlantConfig
 from controller_service.control.reference import Reference
 from controller_service.control.systems import System
-from controller_service.control.validation import Matrix, Model, Vector, as_matrix, as_rows, validate
+from controller_service.control.validation import Matrix, Model, Number, Vector, as_matrix, as_rows, validate
 from controller_service.errors import InputError
 
 # The error at which a model will do: while the test could go on; at its end; and at the end of a record so long that
@@ -38,6 +38,7 @@ class Outcome(Model):
     holds: list[Annotated[int, Field(ge=0, le=LONGEST)]] | None = Field(
         default=None, min_length=TURNS, max_length=TURNS
     )
+    base_cost: Annotated[Number, Field(ge=0)] = 0.0
     model: Found | None = None
 
 
@@ -45,19 +46,19 @@ def judge(opened: Design, rows: Array, is_last: bool) -> tuple[Outcome, Design |
     """The slow part, which may run in another process. More threads could round differently."""
     good = _GOOD if not is_last else _GOOD_IF_LONG if len(rows) > _LONG else _GOOD_AT_LAST
     with np.errstate(all="ignore"), threadpool_limits(1):
-        errors, holds = [1.0] * opened.n_u, None
+        outcome = Outcome(errors=[1.0] * opened.n_u)
         try:
             W = opened.config.parsed_cost().curvature(penalties=False)
             made = fit(rows, base_of(opened)[0], W if W.any() else np.eye(len(W)), opened.config.plant.input_delay)
-            errors, holds = np.nan_to_num(made.errors, nan=1.0).tolist(), made.holds
+            outcome = Outcome(errors=made.errors.tolist(), holds=made.holds, base_cost=float(made.base_cost))
             if made.model is not None and made.error <= good:
                 found = validate(
                     Found, dict(zip(Found.model_fields, map(as_rows, (*made.model[:3], made.doubt)), strict=True))
                 )
-                return Outcome(errors=errors, model=found), redesign(opened, found)
+                return Outcome(errors=outcome.errors, model=found), redesign(opened, found)
         except (np.linalg.LinAlgError, ValueError):  # a record may be of anything, and is then of no use
             pass
-        return Outcome(errors=errors, holds=holds), None
+        return outcome, None
 
 
 def redesign(opened: Design, found: Found) -> Design:

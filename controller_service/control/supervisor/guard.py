@@ -171,6 +171,7 @@ def _end_audit(guard: Guard) -> None:
     level = max(_GUILTY * guard.alarm, math.sqrt(guard.alarm) * math.sqrt(guard.alone))
     paid = max(_GUILTY * guard.audited_cost, math.sqrt(guard.audited_cost) * math.sqrt(guard.paid_alone))
     if guard.level < level and guard.paid < paid:
+        guard.alarm *= guard.pause > _FIRST_PAUSE  # once may have been a mishap, which is no reason to lower the share
         _try_again(guard)
         guard.alone, guard.smooth = max(guard.alone, 0.5 * guard.level), guard.level
     else:  # a storm, which may well go on growing
