@@ -82,7 +82,7 @@ def test_feedback_and_coloured_disturbances_do_not_bias_it(name):
     z = np.exp(1j * ANGLES)[:, None, None]
     pid = 3 + 4 * DT * (z + 1) / (z - 1) / 2 + 0.5 * (z - 1) / ((0.04 + DT) * z - 0.04)
     ours, true = (plant / (1 + plant * pid) for plant in (response(model), late * response(truth)))
-    assert abs(ours - true).max() < 0.3 * abs(true).max()
+    assert np.linalg.norm(ours - true) < 0.25 * np.linalg.norm(true)  # the error at which a model is taken
 
 
 def test_a_signal_that_is_too_small_ends_with_the_base_alone_and_names_its_input():
