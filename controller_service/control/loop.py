@@ -276,6 +276,7 @@ class Loop:
             has_outputs = config.plant.n_outputs > 0
             warnings += about_x_ref(streamed, self.step.plant.x_op, has_outputs, config.base is not None)
             warnings += about_streamed(streamed, config.cost, has_outputs)
+        warnings += training.audit.warnings()
         warnings += [findings.RECURRING] * (training.troubled and not training.frozen)
         warnings += self.identifier.warnings() if self.identifier else []
         is_applied = not (self.status == "identifying" or supervisor.cause or supervisor.trial.withdrawn)
@@ -318,6 +319,7 @@ class Loop:
         training = self.training
         self.learner.restart(M)
         training.guard.stand_down()
+        training.audit.stand_down()
         self.step.supervisor.begin_policy()
         training.wanted = 0
         self._train(training, self.learner, self.costs.latest.cost, training.done, 0, 0, True)

@@ -13,7 +13,7 @@ from controller_service.control.estimators.residual import Estimator, estimate, 
 from controller_service.control.exciter import FAILED, Exciter, is_on, take_step
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
-from controller_service.control.filters.shaping import Shaper, note_action, shape
+from controller_service.control.filters.shaping import Shaper, freeze_readings, note_action, shape
 from controller_service.control.filters.windup import Windup, take_over, unwind
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
@@ -99,6 +99,8 @@ def respond(step: Step, lost: int) -> int:
     in_range = estimate(estimator, step.x, step.applied, lost, step.count == 0)
     if estimator.robust and not is_on(step.exciter):
         screen(supervisor, estimator, step.x)
+        if supervisor.stuck:
+            freeze_readings(step.shaper, supervisor.readings.repeats, estimator.state)
     take_signal(estimator)
 
     _make_base(step)

@@ -4,8 +4,6 @@ A sample is handled in two halves. The learner first says where it needs the cos
 known. The cost is then evaluated there, by a kernel or by the user's oracle, and the learner makes its update.
 """
 
-import math
-
 import numpy as np
 
 from controller_service.compiled.jit import entry, kernel
@@ -39,9 +37,11 @@ from controller_service.control.samples import (
     Samples,
 )
 from controller_service.control.step import Step, adopt, advance
-from controller_service.control.supervisor.baseline import Baseline, accumulate, anchor, confirm, simulate
+from controller_service.control.supervisor import audit as audits
+from controller_service.control.supervisor.audit import Audit, examine_policy, is_overstated, rewind_audit
+from controller_service.control.supervisor.baseline import Baseline, accumulate, anchor, confirm, simulate, vouch
 from controller_service.control.supervisor.dynamics import Dynamics, is_proven, regress
-from controller_service.control.supervisor.guard import AUDITED, AUDITED_IF_FITTED, Guard, is_troubled, rewind, watch
+from controller_service.control.supervisor.guard import Guard, is_troubled, rewind, watch
 from controller_service.control.supervisor.mismatch import Mismatch, examine, suspects_b
 
 BASELINE_POINTS = 2
@@ -61,6 +61,7 @@ class Training(State):
     mismatch: Mismatch
     dynamics: Dynamics
     guard: Guard
+    audit: Audit
     reference: Reference  # a twin of the step's, at the sample in hand
     guarded: int
     reporting: int = 1  # whether anyone will read the baseline and the evidence against the model
@@ -87,7 +88,6 @@ class Training(State):
     def of(cls, step: Step, plan: Plan, reference: Reference) -> "Training":
         plant, count = step.plant, BASELINE_POINTS + plan.queries
         width, regressed = plant.costed + len(plant.K), plant.n * plan.robust * plant.is_plain
-        audited = math.inf if plant.is_plain else AUDITED_IF_FITTED if plant.doubt.any() else AUDITED
         return cls(
             step=step,
             plant=plant,
@@ -96,7 +96,8 @@ class Training(State):
             baseline=Baseline.at_rest(plant, step.windup.windup),
             mismatch=Mismatch.fresh(plant),
             dynamics=Dynamics.fresh(plant.A[:regressed, :regressed]),
-            guard=Guard.over(signal_weights(plan.numbers), plant.n, audited),
+            guard=Guard.over(signal_weights(plan.numbers), plant.n),
+            audit=Audit(lenient=audits.STRICT if plant.doubt.any() else audits.LENIENT),
             reference=reference,
             feed=np.zeros(plant.n),
             level=np.zeros(width),
@@ -160,6 +161,7 @@ def _train(
         training.done += 1
         training.observed = 0
     share = 0.0 if guard.fallback or (training.troubled and not training.frozen) else guard.share
+    share *= 0.0 if training.audit.remaining else training.audit.share
     if last and (learner.revision != training.revision or share != training.share):
         training.revision, training.share = learner.revision, share
         stage(training.history, learner.M, share)
@@ -179,6 +181,7 @@ def _observe(training: Training, learner: Learner, row: int, pace: int) -> None:
     if flags & (CLEAR | ROLL_BACK) and not training.frozen:
         remember(learner, flags & ROLL_BACK)
         rewind(training.guard, flags & ROLL_BACK)
+        rewind_audit(training.audit, flags & ROLL_BACK)
         training.rollbacks += (flags & ROLL_BACK) > 0
     copy(training.feed, samples.w[row])
     if flags & TRACKING:
@@ -213,6 +216,12 @@ def _judge(training: Training, row: int, known: bool) -> None:
             regress(training.dynamics, training.plant, w, samples.state[row], is_odd)
         training.troubled = is_troubled(training.guard, flags & SUSPECT)
         is_known = is_known and not (training.troubled or suspects_b(training.mismatch) or is_proven(training.dynamics))
+        is_known = is_known and not is_overstated(training.audit)
     counted = known and accumulate(training.baseline, real, alone, is_known)
     if training.guarded and not training.frozen and not flags & (SUSPECT | TESTING):
         watch(training.guard, training.mismatch, w, real if counted else 0.0, alone if counted else 0.0)
+        if counted and not training.plant.is_plain:
+            verdict = examine_policy(training.audit, training.guard.level, training.guard.settling, real, alone)
+            training.guard.fallbacks += verdict == audits.CONVICTED
+            if verdict != audits.UNDECIDED:
+                vouch(training.baseline, verdict == audits.CONFIRMED)

@@ -43,13 +43,17 @@ training.dynamics   training.dynamics     series usable filled sums waiting coun
 training.reference  training.reference    {_REFERENCE}
 training.ledger     training.baseline     state_difference input_difference state u previous_u count cost k_alone_cost
 training.ledger     training.baseline     recent_cost recent_k_alone_cost may_diverge is_known unknown_steps
-training.ledger     training.baseline     recent_unknown unconfirmed recent_unconfirmed shortfall_difference
+training.ledger     training.baseline     recent_unknown unconfirmed recent_unconfirmed shortfall_difference vouched
 training.mismatch   training.mismatch     inverse entry response latest rows sums raw_rows recent_sums level filled
 training.mismatch   training.mismatch     batches waiting count doubted=suspect
 training.guard      training.guard        weights fallback fallbacks share pause remaining level peak usual earlier
 training.guard      training.guard        alarm settling rising_rounds round_steps round_cost round_k_alone_cost
 training.guard      training.guard        round_size excess mishaps in_mishap clear_fallback clear_share clear_pause
-training.guard      training.guard        clear_remaining steps smooth paid alone paid_alone audited_cost
+training.guard      training.guard        clear_remaining
+training.audit      training.audit        remaining share overstates steps level paid claimed level_alone paid_alone
+training.audit      training.audit        level_before paid_before claimed_before usual unrest gusts has_acted
+training.audit      training.audit        age calm debt tolerance strikes pause
+training.audit      training.audit        clear_tolerance clear_strikes clear_pause
 training            training              guarded offset probes=queries points values gradients source done observed
 training            training              wanted frozen revision share skipped rollbacks troubled
 learner             learner               M revision

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 from controller_service import Controller
-from controller_service.control.supervisor.guard import AUDITED_IF_FITTED
-from tests.control import output_worlds as motor
 from tests.control.worlds import CART, NONE, A, B, costs, drive, gusts, lqr, random_plant, waves, with_plant
 
 
@@ -86,28 +84,3 @@ def test_a_true_model_is_neither_doubted_nor_guarded_against(seed, delay):
         drive(config, w, rig.step)
         assert not rig.doubts_the_model()
         assert set(rig.statuses) == {"ok"}
-
-
-def test_an_audit_ends_the_slow_harm_of_a_model_with_the_wrong_phase():
-    """The drive's sign is wrong at the load's frequency, so that each update feeds the error."""
-    pole, steps = 0.99 * np.exp(0.45j), 12_000
-    drive = np.block(
-        [[motor.A, motor.B * [-0.06, 0.06]], [np.zeros((2, 2)), np.array([[2 * pole.real, -(abs(pole) ** 2)], [1, 0]])]]
-    )
-    plant = {"plant": {"A": drive, "B": np.vstack([motor.B, [1], [0]]), "C": np.eye(1, 4)}}
-    config = motor.MOTOR | {"base": {"kind": "pid", "kp": 0.3, "kd": 0.1}, "cost": {"R": 1e-5}}
-    shake = 0.02 * np.sin(0.45 * np.arange(steps))
-    sensor = type(
-        "Shaken",
-        (),
-        {"steps": steps, "state": lambda k, x: x, "force": lambda k, u: u, "reading": lambda k, y, last: y + shake[k]},
-    )
-    ours = Controller(config)
-    ours._loop.training.guard.audited = AUDITED_IF_FITTED
-    runs = (
-        motor.run(plant, np.zeros(steps), trouble=sensor, start=0, controller=each)
-        for each in (ours, Controller(config | NONE))
-    )
-    paid, alone = ((each.readings[-4000:] ** 2).sum() for each in runs)
-    assert ours.stats()["fallbacks"]
-    assert paid < 1.5 * alone  # it is 2.8 with no audits

@@ -206,6 +206,18 @@ def test_a_mishap_costs_about_what_it_costs_the_base(name, base):
     assert set(ours.statuses[:3000]) == {"ok"}
 
 
+@pytest.mark.parametrize(
+    "base", [{}, {"base": {"kind": "pid", "kp": 40, "ki": 150, "kd": 2.5}}], ids=["LQG", "tight PID"]
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, seed):
+    """Learning leaves another error in the reading than the base would, and the base must not go on acting on that."""
+    config, frozen = MOTOR | base | {"cost": {"R": 1.0}}, mishap(60, reading=lambda k, y, last: last)
+    ours, theirs = (run(each, slow_load(3060, seed), trouble=frozen).y[-1, 0] for each in (config, alone(config)))
+    usual = run(config, slow_load(3000, seed)).y.std() + run(alone(config), slow_load(3000, seed)).y.std()
+    assert abs(ours - theirs) < 0.1 * abs(theirs) + 3 * usual
+
+
 def test_a_config_that_says_so_measures_its_state_as_before():
     controller = Controller(with_plant({"plant": MOTOR["plant"]}, measures="state"))
     np.testing.assert_allclose(controller.step([1, 2]), -lqr(A, B) @ [1, 2])

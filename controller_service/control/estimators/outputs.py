@@ -47,3 +47,12 @@ def update(filter_: Filter, state: Array, w: Array, is_afresh: bool, in_range: b
         fill(state[plant.n :], 0.0)
     elif len(plant.L):
         matvec(state[plant.n : plant.queue], 1.0, filter_.first_gain if is_afresh else plant.L, w, 1.0)
+
+
+@kernel
+def reanchor(filter_: Filter, state: Array, w: Array) -> None:
+    """Redo `update` for a reading that returns after a long absence, in which the estimate has strayed."""
+    plant = filter_.plant
+    if len(plant.L):
+        matvec(state[plant.n : plant.queue], 1.0, plant.L, w, -1.0)
+        matvec(state[plant.n : plant.queue], 1.0, filter_.first_gain, w, 1.0)

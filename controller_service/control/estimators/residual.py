@@ -82,7 +82,8 @@ def estimate(estimator: Estimator, x: Array, applied: Array, lost: int, is_first
         w[i] = state[i] - estimator.predicted[i]
         in_range &= abs(deviation) <= LARGEST and abs(w[i]) <= LARGEST
     if not plant.is_plain:
-        update(estimator.filter, state, w, is_start or lost > LONGEST_COAST, in_range)
+        is_back = estimator.outage >= LONGEST_COAST and not _has_lost_entry(x)
+        update(estimator.filter, state, w, is_start or lost > LONGEST_COAST or is_back, in_range)
     if estimator.predicts:
         _bridge(estimator, x)
     estimator.is_break = lost > 0 or is_start or not in_range
@@ -97,6 +98,14 @@ def estimate(estimator: Estimator, x: Array, applied: Array, lost: int, is_first
         estimator.unknown += estimator.filter.settling * (estimator.unknown <= 2 + delay)
     estimator.after_gap = estimator.unknown > 0 and not is_first
     return in_range
+
+
+@kernel
+def _has_lost_entry(x: Array) -> bool:
+    found = False
+    for value in x:
+        found |= math.isnan(value)
+    return found
 
 
 @kernel

@@ -23,8 +23,23 @@ class Shaper(State):
 
     @classmethod
     def at_rest(cls, plant: Plant) -> "Shaper":
-        response, following = np.zeros((2, plant.shaping.shape[1]))
+        response, following = np.zeros((2, len(plant.A) * (not plant.is_plain)))
         return cls(plant=plant, response=response, following=following)
+
+
+@kernel
+def freeze_readings(shaper: Shaper, repeats: Array, state: Array) -> None:
+    """A stuck reading keeps showing the δ that it had, so the loop would act on it for as long as the fault lasts.
+
+    The filter's `state` is given the δ that the reading hides, and v undoes what a user's base makes of the old one.
+    The plant then fares as it would have under the base alone.
+    """
+    plant = shaper.plant
+    for i in range(min(plant.n, len(shaper.response))):
+        if repeats[i]:
+            for j in range(len(plant.L)):
+                state[plant.n + j] += plant.L[j, i] * (shaper.following[i] - shaper.response[i])
+            shaper.following[i] = shaper.response[i]
 
 
 @kernel
@@ -35,7 +50,8 @@ def shape(shaper: Shaper, action: Array, added: Array, is_off: int) -> None:
         fill(shaper.response, 0.0)
     elif len(shaper.response):
         copy(shaper.response, shaper.following)
-        matvec(added, 1.0, shaper.plant.shaping, shaper.response, -1.0)
+        if shaper.plant.shaping.size:
+            matvec(added, 1.0, shaper.plant.shaping, shaper.response, -1.0)
 
 
 @kernel

@@ -6,7 +6,7 @@ from controller_service.control.step import Step
 from controller_service.control.training import Training
 
 _WARM_UP = 128  # recorded steps through which the new filter is run
-_COSTS = "count cost k_alone_cost recent_cost recent_k_alone_cost is_known unknown_steps recent_unknown"
+_COSTS = "count cost k_alone_cost recent_cost recent_k_alone_cost is_known unknown_steps recent_unknown vouched"
 
 
 def carry_over(old: Training, new: Training, had_own_base: bool) -> None:

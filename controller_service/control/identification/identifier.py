@@ -78,7 +78,7 @@ class Identifier:
         exciter, guard = self.exciter, training.guard
         if exciter.stage not in (LEARNING, FAILED) or training.frozen or exciter.written < self.counts["doubt_from"]:
             return
-        is_harmful = guard.fallbacks > self.counts["fallbacks"] + 1 and guard.share < 1
+        is_harmful = guard.fallbacks > self.counts["fallbacks"] + 1 and guard.share * training.audit.share < 1
         is_harmful |= guard.fallbacks >= self.counts["fallbacks"] + _FALLBACKS
         is_wrong = exciter.stage == LEARNING and (training.mismatch.suspect.any() or training.dynamics.is_wrong())
         if is_harmful or is_wrong:

@@ -45,6 +45,7 @@ class Baseline(State):
     # The saving claimed since the supervisor last found all well, in the sum and in the recent mean.
     unconfirmed: float = 0.0
     recent_unconfirmed: float = 0.0
+    vouched: float = 0.0  # the saving that was claimed when an audit last had no doubt of it
 
     @classmethod
     def at_rest(cls, plant: Plant, windup: Array) -> "Baseline":
@@ -148,3 +149,13 @@ def confirm(baseline: Baseline, was_well: bool) -> None:
         baseline.k_alone_cost -= max(baseline.unconfirmed, 0.0)
         baseline.recent_k_alone_cost -= max(baseline.recent_unconfirmed, 0.0)
     baseline.unconfirmed = baseline.recent_unconfirmed = 0.0
+
+
+@kernel
+def vouch(baseline: Baseline, was_true: bool) -> None:
+    """Unless an audit found it true, the saving claimed since the last call is taken back."""
+    if not was_true:
+        baseline.k_alone_cost = min(baseline.k_alone_cost, baseline.cost + baseline.vouched)
+        baseline.recent_k_alone_cost = min(baseline.recent_k_alone_cost, baseline.recent_cost)
+        baseline.unconfirmed = baseline.recent_unconfirmed = 0.0
+    baseline.vouched = baseline.k_alone_cost - baseline.cost

@@ -4,10 +4,6 @@ Harm shows in one of two ways. Under a sound model the baseline sees it: the loo
 Under a wrong one, the recovered disturbance holds an echo of the inputs, and a policy that answers the echo can feed
 it. The baseline is blind to that, as it charges K alone for the echo too; the sign is that the disturbance grows. Real
 disturbances grow as well, so growth counts only if the inputs explain it, or if it is steady or vast.
-
-Under a base or a filter the inputs cannot be told from their echo, and a wrong model can lead the learner astray too
-slowly for those signs. So whenever the disturbance and the measured cost have outgrown their sizes under the base
-alone, there is an audit: a fallback that counts against the policy only if both then subside.
 """
 
 import math
@@ -25,11 +21,6 @@ _EXCESS, _LARGEST_CREDIT = 0.03, 0.3  # of (cost - K alone's) / (cost + K alone'
 _NEGLIGIBLE_ROUND, _ROUND_KEEP = 1e-3, 0.999  # a round far cheaper than the usual ones says nothing
 _GROWTH, _VAST_GROWTH = 3.0, 1e7  # of the disturbance's energy: with the inputs to explain it, and without
 _STEADY_GROWTH, _STEADY_ROUNDS = 1.25, 10  # an unstable echo grows in every round, and weather does not
-# The growth of the disturbance that calls for an audit. One in a real storm forgoes a saving, so a given model gets the
-# benefit of the doubt. After an acquittal the mark is raised by a share of that growth.
-AUDITED, AUDITED_IF_FITTED, _ACQUITTAL = 16.0, 2.0, 0.25
-_AUDITED_COST, _GUILTY = 1.5, 0.5  # the cost must have grown too; and a fall to this share convicts
-_SMOOTH_STEPS, _UNTRUSTED, _ALONE_STEPS = 96, 192, 50_000  # to average; before a policy acts; to forget a storm
 _JUMP, _AWAKENING, _PEAK_KEEP = 100.0, 1e8, 0.99  # from one step to the next, which no echo does
 _SETTLING = 32  # steps in which a new size of disturbance is measured
 _LEVEL_STEPS, _USUAL_STEPS, _OUTLIER = 24, 5000, 10.0  # one sample counts for at most so many times the level
@@ -40,9 +31,6 @@ _FLOOR = 1e-250
 
 
 class Guard(State):
-    _caches = "audited"
-
-    audited: float  # the growth that calls for an audit
     weights: Matrix  # w'Pw is a disturbance's energy
     fallback: int = 0
     fallbacks: int = 0
@@ -57,13 +45,6 @@ class Guard(State):
     alarm: float = 0.0
     settling: int = _SETTLING
     rising_rounds: int = 0
-    # For audits: the energy and the cost, smoothed; both under the base alone; and the cost when one began.
-    steps: int = 0
-    smooth: float = 0.0
-    paid: float = 0.0
-    alone: float = 0.0
-    paid_alone: float = 0.0
-    audited_cost: float = 0.0
     round_steps: int = 0
     round_cost: float = 0.0
     round_k_alone_cost: float = 0.0
@@ -78,8 +59,8 @@ class Guard(State):
     clear_remaining: int = 0
 
     @classmethod
-    def over(cls, P: Array, n: int, audited: float) -> "Guard":
-        return cls(weights=np.array(P[:n, :n]), audited=audited)
+    def over(cls, P: Array, n: int) -> "Guard":
+        return cls(weights=np.array(P[:n, :n]))
 
     def stand_down(self) -> None:
         """A new policy starts with a clean record."""
@@ -94,7 +75,6 @@ def rewind(guard: Guard, back: int) -> None:
     if back:
         guard.fallback, guard.share, guard.pause = guard.clear_fallback, guard.clear_share, guard.clear_pause
         guard.remaining, guard.level, guard.excess, guard.rising_rounds = guard.clear_remaining, guard.usual, 0.0, 0
-        guard.smooth = min(guard.smooth, guard.alone)
     else:
         guard.clear_fallback, guard.clear_share, guard.clear_pause = guard.fallback, guard.share, guard.pause
         guard.clear_remaining = guard.remaining
@@ -113,20 +93,14 @@ def is_troubled(guard: Guard, in_mishap: int) -> bool:
 def watch(guard: Guard, mismatch: Mismatch, w: Array, cost: float, k_alone_cost: float) -> None:
     _measure(guard, min(quadratic_form(guard.weights, w), 1e250))
     _compare(guard, cost, k_alone_cost)
-    _smooth(guard, cost)
     guard.remaining = max(guard.remaining - 1, 0)
     if guard.fallback:
-        if not guard.remaining and guard.audited_cost:
-            _end_audit(guard)
-        elif not guard.remaining:
+        if not guard.remaining:
             _try_again(guard)
     elif guard.level > _GROWTH * guard.usual and (
         is_echoing(mismatch) or guard.rising_rounds >= _STEADY_ROUNDS or guard.level > _VAST_GROWTH * guard.usual
     ):
         _fall_back(guard, guard.level)
-    elif guard.smooth > guard.audited * guard.alone and guard.paid > _AUDITED_COST * guard.paid_alone:
-        _fall_back(guard, guard.smooth)
-        guard.audited_cost = guard.paid
     elif guard.excess > _EXCESS:
         _fall_back(guard, math.inf if guard.remaining else 0.0)  # only a second offence lowers the share
     elif not guard.remaining and guard.share < 1.0:
@@ -153,33 +127,6 @@ def _measure(guard: Guard, energy: float) -> None:
 
 
 @kernel
-def _smooth(guard: Guard, cost: float) -> None:
-    guard.steps = 1 if guard.settling else guard.steps + 1
-    rate = 1.0 / min(guard.steps, _SMOOTH_STEPS)
-    guard.smooth += rate * (guard.level - guard.smooth)
-    guard.paid = max(guard.paid + rate * (cost - guard.paid), _FLOOR)
-    if guard.fallback and guard.audited_cost and guard.pause - guard.remaining < _LEVEL_STEPS:  # the means lag
-        guard.alarm, guard.audited_cost = max(guard.alarm, guard.smooth), max(guard.audited_cost, guard.paid)
-    if guard.steps < _UNTRUSTED:
-        guard.alone, guard.paid_alone = guard.smooth, guard.paid
-    guard.alone += min(guard.smooth - guard.alone, 0.0) / _ALONE_STEPS
-
-
-@kernel
-def _end_audit(guard: Guard) -> None:
-    """A small growth convicts if most of it has gone again."""
-    level = max(_GUILTY * guard.alarm, math.sqrt(guard.alarm) * math.sqrt(guard.alone))
-    paid = max(_GUILTY * guard.audited_cost, math.sqrt(guard.audited_cost) * math.sqrt(guard.paid_alone))
-    if guard.level < level and guard.paid < paid:
-        guard.alarm *= guard.pause > _FIRST_PAUSE  # once may have been a mishap, which is no reason to lower the share
-        _try_again(guard)
-        guard.alone, guard.smooth = max(guard.alone, 0.5 * guard.level), guard.level
-    else:  # a storm, which may well go on growing
-        guard.fallback, guard.alone = 0, max(_ACQUITTAL * guard.audited, 1.0) * max(guard.alarm, guard.smooth)
-        guard.paid_alone, guard.fallbacks = max(guard.paid_alone, guard.paid), guard.fallbacks - 1
-
-
-@kernel
 def _compare(guard: Guard, cost: float, k_alone_cost: float) -> None:
     """Every round counts the same, unless its cost is negligible beside that of earlier ones."""
     guard.round_steps += 1
@@ -201,7 +148,7 @@ def _compare(guard: Guard, cost: float, k_alone_cost: float) -> None:
 
 @kernel
 def _fall_back(guard: Guard, alarm: float) -> None:
-    guard.fallback, guard.remaining, guard.alarm, guard.audited_cost = 1, guard.pause, alarm, 0.0
+    guard.fallback, guard.remaining, guard.alarm = 1, guard.pause, alarm
     guard.fallbacks += 1
 
 

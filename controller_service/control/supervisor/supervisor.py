@@ -18,6 +18,7 @@ from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
 from controller_service.compiled.linalg import blend, copy, dot, fill, flush, matvec
 from controller_service.compiled.state import Integers, State, Vector
+from controller_service.control.estimators.outputs import LONGEST_COAST, reanchor
 from controller_service.control.estimators.residual import Estimator, distrust
 from controller_service.control.filters.envelope import Envelope, allow, expect, is_one_way, measure, room, take_in
 from controller_service.control.learners.interface import signal_weights
@@ -112,7 +113,10 @@ class Supervisor(State):
 def screen(supervisor: Supervisor, estimator: Estimator, x: Array) -> None:
     """Have the estimator distrust a residual that is no disturbance."""
     trial, supervisor.flags = supervisor.trial, 0
-    supervisor.stuck = supervisor.stuck + 1 if is_stuck(supervisor.readings, estimator, x) else 0
+    was_stuck = supervisor.stuck
+    supervisor.stuck = was_stuck + 1 if is_stuck(supervisor.readings, estimator, x) else 0
+    if was_stuck >= LONGEST_COAST and not supervisor.stuck and not estimator.is_break:
+        reanchor(estimator.filter, estimator.state, estimator.w)
     if supervisor.stuck:
         distrust(estimator, 2)  # the reading will jump when it moves again
     if trial.kind or estimator.unknown:

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+
+from benchmarks import wrong_phase
+from controller_service import Controller
+from tests.control import output_worlds as motor
+
+CASES = {" ".join(name.split()): case for name, *case in wrong_phase.cases()}
+
+
+def against_the_pid(name):
+    config, *world = CASES[name]
+    ours, R = Controller(config), config["cost"]["R"]
+    paid, alone = (wrong_phase.costs(each, *world, R) for each in (ours, Controller(motor.alone(config))))
+    return paid, alone, ours.stats()
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["0.7 0.02 between R=1e-05", "1.3 0.02 modelled R=0.01", "1.3 -0.02 modelled R=1e-05"],
+    ids=["the disturbance grows", "only the cost grows", "both grow fast"],
+)
+def test_an_audit_ends_the_harm_of_a_model_with_the_wrong_phase(name):
+    paid, alone, stats = against_the_pid(name)
+    assert paid[-4000:].sum() < 1.15 * alone[-4000:].sum()
+    assert stats["fallbacks"]
+    assert stats["cost"] > 0.9 * stats["k_alone_cost"]  # the saving that it had claimed is taken back
+    assert any("learning did harm" in warning for warning in stats["warnings"])
+
+
+def test_a_policy_that_helps_less_than_it_claims_is_kept_and_its_claim_withdrawn():
+    paid, alone, stats = against_the_pid("0.85 -0.02 between R=1e-05")
+    assert paid[-4000:].sum() < 0.5 * alone[-4000:].sum()
+    assert not stats["k_alone_known"]
+    assert any("saved less than the model says" in warning for warning in stats["warnings"])
+
+
+def test_a_load_that_really_grows_is_not_held_against_the_policy():
+    config, steps = motor.MOTOR | motor.PID, 12_000
+    load = motor.tones(steps) * np.interp(np.arange(steps), [4000, 5000], [1, 30])
+    ours, alone = motor.run(config, load), motor.run(motor.alone(config), load)
+    stats = ours.controller.stats()
+    assert (ours.statuses == "fallback").sum() <= 512
+    assert ours.costs[-3000:].sum() < 0.8 * alone.costs[-3000:].sum()
+    assert not stats["fallbacks"]
+    assert stats["cost"] / stats["k_alone_cost"] == pytest.approx(ours.costs.sum() / alone.costs.sum(), abs=0.05)
