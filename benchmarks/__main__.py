@@ -19,6 +19,8 @@ from controller_service.tools.profile.machine import describe_machine
 BENCHMARKS = {
     "round-trip": round_trips.over_echo,
     "udp": round_trips.udp_lane,
+    "shm": round_trips.shared_memory,
+    "lock-step": round_trips.lock_step,
     "journal": round_trips.journal,
     "observers": isolation.observers,
     "budget": isolation.heavy_update,
@@ -34,7 +36,7 @@ BENCHMARKS = {
     "mpc": steps.against_mpc,
     "jax": steps.against_jax,  # last, since its threads stay
 }
-PACED = ("round-trip", "udp", "journal", "observers", "budget", "neighbour")
+PACED = ("round-trip", "udp", "shm", "journal", "observers", "budget", "neighbour")
 NEEDS = {"mpc": "osqp", "jax": "jax"}
 
 

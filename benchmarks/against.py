@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.awake import cores_awake
 from benchmarks.results import Effort
-from benchmarks.round_trips import server_link, take_turns
+from benchmarks.round_trips import served, take_turns
 
 HERE = Path(__file__).resolve().parent.parent
 LOOPS = {"auto, 2×1": (2, 1), "auto, 12×4": (12, 4), "auto, 50×10": (50, 10), "paper, 12×4": (12, 4, 32)}
@@ -57,7 +57,7 @@ def round_trip_us(checkouts, transport):
     def link_of(checkout):
         def link(stack, workload):
             with importing_from(checkout):
-                return server_link(transport)(stack, workload)
+                return served(transport)(stack, workload)
 
         return link
 

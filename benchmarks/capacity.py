@@ -75,7 +75,7 @@ def many_loops(effort):
             side.run(4800)
     for timed, microseconds in (("whole rounds", Fleet.round_us), ("the exchanges alone", Fleet.exchange_us)):
         rates = (100e6 / microseconds(side) for side in (served, echoed))
-        yield Result(f"100 loops of 4×2 over the echo, tcp, {timed}", *rates, "steps/s", at_least=0.5)
+        yield Result(f"100 loops of 4×2 over the echo, tcp, {timed}", *rates, "steps/s", at_least=0.8)
 
 
 def long_run(effort):

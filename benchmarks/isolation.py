@@ -60,7 +60,25 @@ def heavy_update(effort):
 
 
 def neighbour(effort):
+    """The same neighbour on another server shows what its share of the cores alone costs."""
     workload = Workload.of(auto_config(12, 4, budget_us=BUDGET_US))
+    with ExitStack() as stack:
+        target, other = (stack.enter_context(own_server("tcp"))[0] for _ in range(2))
+        stack.enter_context(other.fresh_loop(workload))  # its budget has that server take the same care
+        neighbours = [stack.enter_context(_neighbour_at(each.endpoint)) for each in (target, other)]
+        rig = Rig(stack.enter_context(target.fresh_loop(workload)).link, workload, RATE_HZ)
+        quiet, busy, apart = _compare(rig, [nullcontext, *neighbours], effort, 16, 2, BUDGET_US)
+    remark = f"in the median turn {busy.typical_p99():,.0f} µs"
+    measure = "beside a neighbour's opens, learning and statistics: p99 over the budget"
+    yield Result(measure, busy.latency.summary()["p99"], BUDGET_US, "µs", at_most=1, remark=remark)
+    for name, side in (("without", quiet), ("with it on another server", apart)):
+        measure = f"late replies beside it over those {name}"
+        yield Result(measure, busy.misses, max(side.misses, 1), f"of {busy.latency.count:,}", at_most=1.2)
+
+
+@contextmanager
+def _neighbour_at(endpoint):
+    """Gives the condition in which it is at work."""
     wanted, working, opens = PROCESSES.Event(), PROCESSES.Lock(), PROCESSES.Value("i", -1)
 
     @contextmanager
@@ -68,18 +86,13 @@ def neighbour(effort):
         wanted.set()
         yield
         wanted.clear()
-        with working:  # the quiet turn starts only when the server has finished the neighbour's work
+        with working:  # the next turn starts only when the server has finished the neighbour's work
             pass
 
-    with own_server("tcp") as (target, _), beside(_disturb, target.endpoint, wanted, working, opens) as process:
+    with beside(_disturb, endpoint, wanted, working, opens) as process:
         _wait_for(lambda: opens.value == 0, process.is_alive)
-        with target.fresh_loop(workload) as loop:
-            quiet, busy = _compare(Rig(loop.link, workload, RATE_HZ), [nullcontext, disturbed], effort, 9, 2, BUDGET_US)
+        yield disturbed
         _wait_for(lambda: opens.value > 0, process.is_alive)
-    remark = f"{opens.value} opens; misses {busy.misses}, and {quiet.misses} alone, of {busy.latency.count:,}"
-    remark += f"; in the median turn {busy.typical_p99():,.0f} µs"
-    measure = "beside a neighbour's opens, learning and statistics: p99 over the budget"
-    yield Result(measure, busy.latency.summary()["p99"], BUDGET_US, "µs", at_most=1, remark=remark)
 
 
 def observers(effort):

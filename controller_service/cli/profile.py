@@ -1,7 +1,7 @@
 """Measure latency as a rig sees it, and find the rate and budget that this machine can hold.
 
 A simulated plant steps a real server on a fixed schedule. Latency counts from each step's
-scheduled time, so stalls are not hidden. A bare ZeroMQ echo, run the same way, is the floor.
+scheduled time, so stalls are not hidden. A bare echo on the same lane is the floor.
 """
 
 import argparse
@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     sizes = "generated plants of these sizes, in place of CONFIG (default: 12x4)"
     load.add_argument("--size", type=_sizes, metavar="STATESxINPUTS,...", help=sizes)
     pace = load.add_mutually_exclusive_group()
-    pace.add_argument("--rate", type=_rates, metavar="HZ,...", help="steps a second (default: 1000)")
+    pace.add_argument("--rate", type=_rates, metavar="HZ,...", help="steps a second (default: 1/plant.dt, or 1000)")
     pace.add_argument("--sweep", action="store_true", help="raise the rate from 100 Hz until it is not held")
     duration = "length of each run; the echo takes as long again (default: 5, or 2 if there are several)"
     load.add_argument("--duration", type=options.positive_number, metavar="SECONDS", help=duration)
@@ -44,7 +44,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     load.add_argument("--budget-us", type=options.positive_number, metavar="US", help=budget)
     server = parser.add_argument_group("the server")
     server.add_argument("--server", metavar="ENDPOINT", help="a running server (default: start one)")
-    server.add_argument("--transport", choices=("tcp", "ipc", "udp"), help="how steps travel (default: tcp)")
+    server.add_argument("--transport", choices=("tcp", "ipc", "udp", "shm"), help="how steps travel (default: tcp)")
     server.add_argument("--journal", action="store_true", help="start the server with a temporary state folder")
     server.add_argument("--serve-options", metavar="TEXT", help='more for `serve`, as in --serve-options="--busy-poll"')
     options.add_client_keys(parser)
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot:
         check_writable(args.plot, (".png", ".svg", ".pdf"))
     workloads = [Workload.of(config) for config in _configs(args)]
-    rates = None if args.sweep else args.rate or [DEFAULT_RATE_HZ]
+    rates = None if args.sweep else args.rate or [_own_rate(workloads[0].design.config.plant.dt)]
     seconds = args.duration or (5.0 if rates and len(rates) * len(workloads) == 1 else 2.0)
     if seconds > LONGEST_S:
         raise InputError(f"--duration is in seconds, and at most {LONGEST_S:.0f}")
@@ -88,10 +88,14 @@ def run(args: argparse.Namespace) -> None:
         note(f"saved {args.plot}")
 
 
+def _own_rate(dt: float | None) -> float:
+    return min(max(1 / dt, SLOWEST_HZ), FASTEST_HZ) if dt else DEFAULT_RATE_HZ
+
+
 def _check_server_options(args: argparse.Namespace) -> list[str]:
     if args.server and (args.journal or args.serve_options):
         raise InputError("--journal and --serve-options set up profile's own server; leave them or --server out")
-    if args.server and args.transport in ("tcp", "ipc") and not args.server.startswith(args.transport):
+    if args.server and args.transport in ("tcp", "ipc", "shm") and not args.server.startswith(args.transport):
         raise InputError(f"--transport {args.transport} contradicts --server {args.server}; leave --transport out")
     if args.server and args.server.startswith("udp:"):
         raise InputError("--server takes the ZeroMQ endpoint, through which the lane is found; add --transport udp")

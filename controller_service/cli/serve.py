@@ -15,6 +15,7 @@ from controller_service.service.monitoring.logs import FORMATS, LEVELS, writing_
 EXAMPLES = """
 controller-service serve
 controller-service serve plant.toml --bind ipc:///tmp/rig.sock --state-dir state
+controller-service serve plant.toml --shm rig
 controller-service serve --bind tcp://0.0.0.0:5555 --key server.key_secret --allow rig.key
 controller-service serve plant.toml --udp 5600 --cpus 2,3 --priority 50 --lock-memory
 """
@@ -33,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     lane = "a lane for packed doubles: [HOST:]PORT[,loop=NAME][,reply=PORT]; repeatable"
     add("--udp", action="append", default=[], metavar="LANE", help=lane)
     add("--udp-allow", action="append", default=[], metavar="ADDRESS", help="who may send to a lane (loopback)")
+    add("--shm", metavar="NAME", help="offer the shared-memory lane shm://NAME to this user's programs")
 
     add = parser.add_argument_group("durability").add_argument
     add("--state-dir", type=Path, metavar="DIR", help="journal every step here, and resume from it")
@@ -42,7 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--cpus", type=_cpu_list, metavar="LIST", help="answer on these CPUs, such as 2,3 or 2-5, and learn on others")
     add("--priority", type=_priority, metavar="1-99", help="answer at this SCHED_FIFO priority")
     add("--lock-memory", action="store_true", help="keep the whole process in RAM")
-    add("--busy-poll", action="store_true", help="spin rather than sleep between requests; takes a whole CPU")
+    add("--busy-poll", action="store_true", help="spin rather than sleep between requests; takes a CPU a lane")
+    add("--interpreted", action="store_true", help="answer every step from Python, as on systems other than Linux")
 
     add = parser.add_argument_group("limits").add_argument
     add("--max-loops", type=positive_count, default=limits.LOOPS, metavar="N", help="live loops (%(default)s)")

@@ -18,12 +18,20 @@ from controller_service.compiled.inner import InnerCompiler
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER_PACKAGES = ("controller_service.compiled.", "controller_service.control.")
+_INNER_SOURCES = ("compiled/*.py", "control/**/*.py")
+_OUTER_SOURCES = ("formats/records.py", "protocol/*.py", "service/**/*.py")
 _INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
     return cast(Function, numba.njit(**_INNER_OPTIONS)(function))
+
+
+def view(function: Function) -> Function:
+    """A kernel that returns an array. Without numba's runtime, that works only if it is written out in its caller."""
+    return cast(Function, numba.njit(inline="always", **_INNER_OPTIONS)(function))
 
 
 def typed_kernel(signature: str) -> Callable[[Function], Function]:
@@ -66,7 +74,7 @@ def brief_entry(function: Function) -> Function:
 
 def _cached(function: Function, nogil: bool) -> Function:
     users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder())
+    numba.config.CACHE_DIR = str(_cache_folder(function.__module__.startswith(_INNER_PACKAGES)))
     try:
         return cast(Function, numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function))
     finally:
@@ -84,13 +92,14 @@ def _compile(function: Any, argument_types: tuple[Any, ...]) -> Any:
 
 
 @functools.cache
-def _cache_folder() -> Path:
-    """A folder named after every kernel's source: numba alone misses a change to a kernel in another file."""
+def _cache_folder(is_inner: bool) -> Path:
+    """A folder named after the source of all that a kernel may call: numba alone misses a change in another file."""
     package = Path(__file__).parent.parent
-    digest = hashlib.sha256()
-    for source in sorted([*package.glob("compiled/*.py"), *package.glob("control/**/*.py")]):
+    digest = hashlib.sha256(b"checked" * bool(numba.config.BOUNDSCHECK))
+    patterns = _INNER_SOURCES if is_inner else _INNER_SOURCES + _OUTER_SOURCES
+    for source in sorted(path for pattern in patterns for path in package.glob(pattern)):
         text = source.read_bytes()
-        if b"controller_service.compiled" in text or source.parent.name == "compiled":
+        if b"controller_service.compiled" in text or source.parent.name in ("compiled", "formats", "protocol"):
             digest.update(text)
     if numba.config.CACHE_DIR:
         root = Path(numba.config.CACHE_DIR)

@@ -1,32 +1,51 @@
 """A loop's recent past, as users read it: the noise buffer, M_t, and the surrogate costs F_t and f_t."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.costs.form import Cost
+from controller_service.control.plant import Plant
 from controller_service.control.step import Step
 
 
-def recent_past(step: Step, cost: Cost | None, count: int | None) -> dict[str, Any]:
-    """About the latest answered step t: the noise buffer up to w_{t-1}, and at most `count` policies up to M_t."""
-    features, steps = step.law.features, step.count
-    n, H, m = features.n, features.lags, len(step.u)
-    noise = features.newest_first()[1:]  # the newest slot waits for w_t
-    most = H + 2 if count is None else min(count, H + 2)
+class Past(NamedTuple):
+    """Copies, as of the latest answered step t."""
+
+    t: int
+    steps: int
+    noise: Array  # from w_{t-1} back
+    policies: Array  # up to M_t
+    actions: Array  # rings
+    slow_features: Array
+    centre: Array | None
+
+
+def copy_past(step: Step, t: int, count: int | None) -> Past:
+    steps, most = step.count, min(count or len(step.actions), len(step.actions))
+    noise = step.law.features.newest_first()[1:].copy()  # the newest slot waits for w_t
     policies = step.law.history.at_steps(steps - min(most, steps), steps - 1)
+    centre = step.reference.centre.copy() if step.reference.given else None
+    return Past(t, steps, noise, policies, step.actions.copy(), step.slow_features.copy(), centre)
+
+
+def describe_past(past: Past, plant: Plant, cost: Cost | None) -> dict[str, Any]:
+    steps, noise, policies = past.steps, past.noise, past.policies
+    n, H, m = plant.n, len(past.actions) - 2, len(plant.K)
     # The constant's column becomes a last block, in which it is the first column.
     blocks = -(-policies.shape[2] // n)
-    padded = np.pad(policies, ((0, 0), (0, 0), (0, blocks * n - policies.shape[2])))
+    padded = np.zeros((len(policies), m, blocks * n))
+    padded[:, :, : policies.shape[2]] = policies
     F = f = None
-    if cost is not None and steps and step.plant.is_plain:
+    if cost is not None and steps and plant.is_plain:
         rows = np.arange(steps - H - 2, steps) % (H + 2)
-        F = _surrogate_cost(step, cost, step.actions[rows], noise)
-        for M in step.law.history.at_steps(steps - 1, steps - 1):
+        F = _surrogate_cost(past, plant, cost, past.actions[rows])
+        for M in policies[-1:]:
             lagged = [M[:, : H * n] @ noise[age : age + H].ravel() for age in range(H + 1, -1, -1)]
-            f = _surrogate_cost(step, cost, lagged + step.slow_features[rows] @ M[:, H * n :].T, noise)
+            f = _surrogate_cost(past, plant, cost, lagged + past.slow_features[rows] @ M[:, H * n :].T)
     return {
+        "t": past.t,
         "noise": noise[: max(steps - 1, 0)][::-1].copy(),
         "policies": padded.reshape(len(policies), m, blocks, n).transpose(0, 2, 1, 3).copy(),
         "F": F,
@@ -34,12 +53,12 @@ def recent_past(step: Step, cost: Cost | None, count: int | None) -> dict[str, A
     }
 
 
-def _surrogate_cost(step: Step, cost: Cost, actions: Array, noise: Array) -> float:
+def _surrogate_cost(past: Past, plant: Plant, cost: Cost, actions: Array) -> float:
     """c_t where `actions`, from step t - 1 - H on, would have taken the plant from rest."""
-    plant, y = step.plant, np.zeros(len(step.estimator.state))
-    for action, w in zip(actions[:-1], noise[: len(actions) - 1][::-1], strict=True):
+    y = np.zeros(len(plant.A))
+    for action, w in zip(actions[:-1], past.noise[: len(actions) - 1][::-1], strict=True):
         y = plant.A_K @ y + plant.B @ action
         y[: plant.n] += w
-    centre = step.reference.centre if step.reference.given else None
-    point = (cost.set_point if centre is None else centre) + np.concatenate([y[: plant.n], actions[-1] - plant.K @ y])
-    return float(cost.values_and_gradients(point, centre)[0][0])
+    origin = cost.set_point if past.centre is None else past.centre
+    point = origin + np.concatenate([y[: plant.n], actions[-1] - plant.K @ y])
+    return float(cost.values_and_gradients(point, past.centre)[0][0])

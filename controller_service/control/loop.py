@@ -18,8 +18,7 @@ from controller_service.control.costs.advice import about_streamed, about_x_ref
 from controller_service.control.costs.schedule import Parsed, Schedule
 from controller_service.control.design import Design, learner_of, steady_response
 from controller_service.control.fallback import fallback_law
-from controller_service.control.filters.windup import SETTLE, SHIFT
-from controller_service.control.hindcast import recent_past
+from controller_service.control.hindcast import Past, copy_past, describe_past
 from controller_service.control.identification.handover import carry_over
 from controller_service.control.identification.identifier import Identifier
 from controller_service.control.identification.redesign import Found, Outcome, redesign
@@ -47,7 +46,7 @@ class Loop:
         self._respond = machine_code(kernels.respond, step, 0)
         self._advance = machine_code(kernels.advance, step, False)
         self._adopt = machine_code(kernels.adopt, step, 0)
-        self._correct = machine_code(kernels.correct, step)
+        self._take_applied = machine_code(kernels.take_applied, step, 0, 0)
         self.x, self.u = step.x, step.u
         self.t, self.status = 0, "ok"
         self.advanced = self.ready = True
@@ -149,11 +148,7 @@ class Loop:
             self.prepare()
         if u_applied is not None:
             self.step.applied[:] = u_applied
-            self._correct(self.step)
-            if self.working.config.base is not None:
-                self.step.windup.takes_over = (
-                    SETTLE if self.step.estimator.restarting or not self.t else SHIFT * (lost > 0)
-                )
+            self._take_applied(self.step, lost, int(not self.t))
 
     def check_state(self) -> None:
         is_refused = np.isinf(self.x) if self.step.estimator.predicts else ~np.isfinite(self.x)
@@ -297,10 +292,16 @@ class Loop:
         }
 
     def history(self, count: int | None = None) -> dict[str, Any]:
+        return self.describe(self.past(count))
+
+    def past(self, count: int | None) -> Past:
+        """The quick half of `history`, which alone reads what a step changes."""
         self.advance()
-        cost = None if self._mode == "oracle" else self.costs.latest.cost
+        return copy_past(self.step, self.t - 1, count)
+
+    def describe(self, past: Past) -> dict[str, Any]:
         with np.errstate(all="ignore"):
-            return {"t": self.t - 1, **recent_past(self.step, cost, count)}
+            return describe_past(past, self.step.plant, None if self._mode == "oracle" else self.costs.latest.cost)
 
     def policy_matrix(self) -> Array:
         return self.step.law.history.in_force().copy()

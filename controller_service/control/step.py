@@ -14,7 +14,7 @@ from controller_service.control.exciter import FAILED, Exciter, is_on, take_step
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
 from controller_service.control.filters.shaping import Shaper, freeze_readings, note_action, shape
-from controller_service.control.filters.windup import Windup, take_over, unwind
+from controller_service.control.filters.windup import SETTLE, SHIFT, Windup, take_over, unwind
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
 from controller_service.control.plant import Plant
@@ -197,6 +197,15 @@ def adopt(step: Step, learned: int) -> None:
 
 
 @brief_entry
+def take_applied(step: Step, lost: int, is_first: int) -> int:
+    """The rig has reported the input in force, which is now in `applied`. Returns how a base takes over from it."""
+    correct(step)
+    if len(step.windup.takeover):
+        step.windup.takes_over = SETTLE if step.estimator.restarting or is_first else SHIFT * (lost > 0)
+    return step.windup.takes_over
+
+
+@kernel
 def correct(step: Step) -> None:
     """Predict the next state, given that the plant took `applied`."""
     for i in range(len(step.input)):

@@ -150,7 +150,7 @@ def _explain(error: Exception, frame: Frame) -> Refusal:
 
 
 def _from_numpy(value: object) -> object:
-    if isinstance(value, np.ndarray) and value.ndim > 1:
+    if isinstance(value, np.ndarray) and value.ndim > 1 and value.nbytes > SMALL_FRAME:
         return list(value)  # a row at a time, so that no one call holds the interpreter for long
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()

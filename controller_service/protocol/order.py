@@ -15,6 +15,7 @@ from controller_service.errors import StepOrderError
 from controller_service.protocol.refusals import Refusal
 
 _NOBODY = -1  # no step has come since the server started; None is a sender that gives no `client`
+ANONYMOUS = -2  # stands for None in compiled code
 _DISPLACED_KEPT = 64
 
 
@@ -67,16 +68,16 @@ class StepCounter:
 
     def __init__(self) -> None:
         self.restarts = 0
-        self._offset = 0
-        self._expected = -1
+        self.offset = 0
+        self.expected = -1
         self._behind = 0
         self._last_behind = -1
 
     def step_for(self, counter: int, expected: int) -> int | None:
         """The loop's step for this counter, or None for a late one. `expected` is the loop's next step."""
         # A restored or reopened loop has not seen this count, so that nothing in it can be late.
-        known = expected == self._expected
-        step = counter + self._offset if known else counter
+        known = expected == self.expected
+        step = counter + self.offset if known else counter
         if expected - 1 <= step <= expected + self._LONGEST_GAP:
             return step
         if known and counter > 0 and step < expected:
@@ -87,6 +88,6 @@ class StepCounter:
         return expected + 1
 
     def accept(self, counter: int, step: int) -> None:
-        if step - counter not in (self._offset, 0):
+        if step - counter not in (self.offset, 0):
             self.restarts += 1
-        self._offset, self._expected, self._behind = step - counter, step + 1, 0
+        self.offset, self.expected, self._behind = step - counter, step + 1, 0

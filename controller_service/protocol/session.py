@@ -23,19 +23,19 @@ class Session:
         self.refused = 0
         self.is_new = False  # whether the latest step was not a repeat
         self.asks_for_gradients = loop.design.config.cost_mode == "oracle"
-        self._order = Order(name)
+        self.order = Order(name)
 
     def step(
         self, t: int, client: int | None, u_applied: Any, reference: Any, cost: Any = None, evaluations: Any = None
     ) -> str:
         """Answer the state in the loop's `x` with its `u`, and return the status."""
-        self.is_new = self._order.is_new(t, self.loop.t, client)
+        self.is_new = self.order.is_new(t, self.loop.t, client)
         if not self.is_new:
             self.loop.check_state()
             return self.status()
         status = self.respond(t, cost, u_applied, evaluations, reference)
-        if client != self._order.driver:
-            self._order.hand_to(client)
+        if client != self.order.driver:
+            self.order.hand_to(client)
         return status
 
     def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
@@ -62,9 +62,9 @@ class Session:
             "status": self.status(),
             "budget_us": loop.design.config.budget_us,
             "memory_bytes": loop.design.memory_bytes,
-            "repeats": self._order.repeats,
+            "repeats": self.order.repeats,
             "refused": self.refused,
-            "takeovers": self._order.takeovers,
+            "takeovers": self.order.takeovers,
             "warnings": list(dict.fromkeys([*self.warnings, *figures["warnings"]])),
         }
 
@@ -109,8 +109,7 @@ class Session:
             case requests.Stats():
                 return {"type": "stats", **self.statistics()}
             case requests.History():
-                most = max(1, limits.MESSAGE_VALUES // max(1, loop.policy_matrix().size))
-                return {"type": "history", **loop.history(min(request.count, most))}
+                return {"type": "history", **loop.history(self.most_policies(request))}
             case requests.GetModel():
                 return {"type": "model", "plant": loop.model()}
             case requests.SavePolicy():
@@ -134,6 +133,9 @@ class Session:
             case _:
                 raise TypeError(f"{type(request).__name__} is not for one loop to answer")
         return {"type": "ack", "t": loop.t}
+
+    def most_policies(self, request: requests.History) -> int:
+        return min(request.count, max(1, limits.MESSAGE_VALUES // max(1, self.loop.step.law.history.in_force().size)))
 
     def _saved_state(self) -> bytes:
         saved = state.pack(state.take_snapshot(self.loop))

@@ -14,7 +14,6 @@ from controller_service.control.validation import Model
 from controller_service.formats.config import fingerprint
 from controller_service.protocol import requests
 from controller_service.protocol.codec import SMALL_FRAME, Frame, encode
-from controller_service.protocol.layouts import Layouts
 from controller_service.protocol.refusals import Refusal
 from controller_service.protocol.session import Reply
 from controller_service.service.designer import Designers, Order, Plan, plan_config, plan_frame
@@ -37,7 +36,7 @@ def plan_default(config: dict[str, Any], max_memory_mb: float) -> Plan:
 
 class Directory:
     def __init__(self, scheduler: Scheduler, default: Plan | None, store: Store | None, most: int, most_mb: float):
-        self.scheduler, self.loops, self.layouts = scheduler, scheduler.loops, Layouts[LiveLoop]()
+        self.scheduler, self.loops = scheduler, scheduler.loops
         self.refused = 0
         # What the transports add to the statistics: of the server, and of the loop with a name.
         self.server_figures: Callable[[], Reply] = dict
@@ -77,11 +76,11 @@ class Directory:
         self.scheduler.add(live)
 
     def remove(self, live: LiveLoop) -> None:
+        self.scheduler.settle(live)
         if live.journal is not None:
             live.journal.close()
         log_event("loop_closed", "loop closed", loop=live.name, t=live.loop.t)
         self.scheduler.remove(live)
-        self.layouts.forget(live.name)
         del self._claims[live.name]
 
     def answer(self, request: Model) -> Reply:

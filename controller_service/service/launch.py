@@ -22,7 +22,7 @@ _STOP_S = 30.0
 @dataclass(frozen=True)
 class Launched:
     process: "subprocess.Popen[bytes]"
-    endpoints: list[str]  # ZeroMQ's first, then udp:// and http://
+    endpoints: list[str]  # ZeroMQ's first, then udp://, shm:// and http://
     log: Path
 
     @property

@@ -1,7 +1,6 @@
 """A loop inside the server: a session with clock readings, a journal and a watchdog."""
 
 import logging
-import math
 from time import perf_counter_ns as clock
 from time import thread_time_ns
 from typing import Any
@@ -24,14 +23,13 @@ class LiveLoop(Session):
     def __init__(self, name: str, loop: Loop, fingerprint: bytes, trial: Trial, journal: Journal | None) -> None:
         super().__init__(name, loop, fingerprint)
         self.budget_us = loop.design.config.budget_us
-        self.journal, self.timings = journal, Timings()
+        self.journal, self.timings = journal, Timings(self.budget_us)
         self.pace = Pace(trial, learns_in_respond=loop.design.config.cost_mode != "fixed")
         self.warnings += trial.warnings(self.budget_us)
         self.arrived = self.decoded = self.responded = self._journaled = clock()
-        self._budget_ns = 1000 * self.budget_us if self.budget_us else math.inf
-        self._is_recorded, self._logged_status = True, "ok"
+        self._is_recorded, self.logged_status = True, "ok"
         self.pending_fit: object = None  # for `fits.py`
-        self._silent_since = self._misses = self._miss_run = self._longest_miss_run = 0
+        self._silent_since = self.compiled_steps = 0
 
     def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
         pace = self.pace
@@ -58,27 +56,37 @@ class LiveLoop(Session):
         if not self.is_new:
             return
         self.timings.readings += (arrived, self.decoded, self.responded, self._journaled, encoded, sent)
-        if sent - arrived > self._budget_ns:
-            self._misses, self._miss_run = self._misses + 1, self._miss_run + 1
-            self._longest_miss_run = max(self._longest_miss_run, self._miss_run)
-        else:
-            self._miss_run = 0
         if self.journal is not None:
             self.journal.answered(sent - arrived)
-        if self.loop.status != self._logged_status and self.loop.status in _SUPERVISED:
-            self._log_status()
+        if self.loop.status != self.logged_status:
+            self.log_status(self.loop.t - 1, self.loop.status)
 
-    def _log_status(self) -> None:
+    def catch_up(self, t: int, status: str, latest: int) -> None:
+        """Compiled code has answered and prepared the steps before `t`."""
+        self.compiled_steps += t - self.loop.t
+        self.loop.t, self.loop.status, self.loop.latest = t, status, latest
+        self._is_recorded, self.arrived = True, self.timings.last_arrival()
+
+    def record_again(self, u_applied: list[float] | None) -> None:
+        """Compiled code has found the latest step's input, and then lost the segment that it recorded it in."""
+        assert self.journal is not None
         loop = self.loop
-        self._logged_status = loop.status
-        about: dict[str, Any] = {"loop": self.name, "t": loop.t - 1}
-        if loop.status == "ok":
+        loop.advanced = loop.ready = False
+        self._is_recorded = self.journal.step(loop.t - 1, loop.status, True, None, u_applied)
+        loop.prepare()
+
+    def log_status(self, t: int, status: str) -> None:
+        if status == self.logged_status or status not in _SUPERVISED:
+            return
+        loop, self.logged_status = self.loop, status
+        about: dict[str, Any] = {"loop": self.name, "t": t}
+        if status == "ok":
             log_event("learning_back", "the loop is well again", **about)
             return
-        cause = _SUPERVISED[loop.status] or in_words(loop.step.supervisor, loop.design.config.plant)
-        if loop.status == "fallback" and loop.training.troubled:
+        cause = _SUPERVISED[status] or in_words(loop.step.supervisor, loop.design.config.plant)
+        if status == "fallback" and loop.training.troubled:
             cause = RECURRING
-        log_event("learning_aside", cause, logging.WARNING, cause=loop.status, **about)
+        log_event("learning_aside", cause, logging.WARNING, cause=status, **about)
 
     def changed(self, kind: str, *values: object) -> None:
         if kind in ("fit", "restore", "reset_policy", "freeze"):
@@ -110,5 +118,4 @@ class LiveLoop(Session):
         if silent:
             figures["rate_hz"] = 0.0
             figures["warnings"].append(f"the plant has sent no step for {idle_s:.0f} s")
-        misses = {"misses": self._misses, "longest_miss_run": self._longest_miss_run}
-        return figures | misses | {"idle_s": idle_s, "silent": silent, "journal": journal}
+        return figures | {"compiled_steps": self.compiled_steps, "idle_s": idle_s, "silent": silent, "journal": journal}

@@ -4,7 +4,7 @@ import gc
 import logging
 import os
 import select
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from time import perf_counter_ns as clock
 
 from controller_service.service.monitoring.logs import log_event
@@ -17,6 +17,7 @@ _YOUNG_OBJECTS = 200
 class MainLoop:
     def __init__(self, transports: Sequence[Transport], replier: Replier, watchdog_s: float, busy_poll: bool) -> None:
         self.stopping = False
+        self.chores: list[Callable[[], None]] = []
         self._transports, self._replier, self._scheduler = transports, replier, replier.scheduler
         self._watchdog_s, self._busy_poll = watchdog_s, busy_poll
         self._housekeeping_due = 0
@@ -73,6 +74,8 @@ class MainLoop:
         self._housekeeping_due = clock() + WAIT_MS * 1_000_000
         self._scheduler.keep_house(self._watchdog_s)
         self._replier.directory.end_idle_designer()
+        for chore in self.chores:
+            chore()
         young, collections, _ = gc.get_count()
         if young > _YOUNG_OBJECTS:
             gc.collect(0 if collections < 10 else 1)

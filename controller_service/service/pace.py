@@ -104,6 +104,12 @@ class Pace:
             self.heavy = self.suspect = False
             self._strikes = self._calm = 0
 
+    def note_calm(self, steps: int) -> None:
+        """Of a light loop, whose steps were not timed one by one."""
+        self._calm += steps
+        if self._calm >= _CALM_STEPS:
+            self._strikes = self._calm = 0
+
     def batch(self) -> int:
         """How many waiting samples to learn from at once. Older ones are skipped, so that the policy stays fresh."""
         return max(1, min(_LARGEST_BATCH, int(_BATCH_NS / max(self._sample_ns, 1))))

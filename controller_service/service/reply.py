@@ -1,7 +1,8 @@
 """Takes a frame from a transport, and sees to it that it gets one reply.
 
-A step goes parse, respond, journal, encode, send, with nothing in between. Any other request is answered at once if
-that is quick, and otherwise waits for its loop or is given to a worker.
+This is Python's path, which a plain step takes only if no compiled thread has answered it. A step goes parse, respond,
+journal, encode, send, with nothing in between. Any other request is answered at once if that is quick, and otherwise
+waits for its loop or is given to a worker.
 """
 
 import logging
@@ -11,24 +12,29 @@ from functools import partial
 from time import perf_counter_ns as clock
 from typing import Any, cast
 
+from controller_service.compiled.jit import machine_code
 from controller_service.control.validation import Model
 from controller_service.errors import InputError
 from controller_service.protocol import requests
 from controller_service.protocol.codec import SMALL_FRAME, Frame, decode, decode_peeked, encode, peek
+from controller_service.protocol.order import ANONYMOUS
+from controller_service.protocol.plain import ABSENT, PlainStep, read_step
 from controller_service.protocol.refusals import Refusal, error_reply
 from controller_service.protocol.session import Reply
 from controller_service.service.designer import Plan
 from controller_service.service.directory import Directory
 from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
+from controller_service.service.system.yielding import Yielding
 from controller_service.service.workers import Outcome
 
 Route = list[bytes]  # whatever a transport needs in order to send the reply
-Send = Callable[[Route, bytes | bytearray], None]
+Send = Callable[[Route, bytes], None]
 
 _MAY_BE_LARGE = ("open", "step", "cost", "load_policy", "restore_state")
 _BESIDE_LEARNING = ("open", "step", "cost", "restart", "stats", "history")
 _SLOW = ("history", "save_policy", "load_policy", "freeze", "reset_policy", "save_state", "restore_state")
+_SMALL_HISTORY = 20_000  # numbers, which take about a millisecond to encode
 _PARKED_OVERHEAD = 1024  # about what Python takes to keep a request
 
 
@@ -46,28 +52,39 @@ class _Request:
 class Replier:
     def __init__(self, directory: Directory) -> None:
         self.directory, self.scheduler = directory, directory.scheduler
-        self._loops, self._held, self._layouts = self.scheduler.loops, self.scheduler.held, directory.layouts
+        self._loops, self._held = self.scheduler.loops, self.scheduler.held
+        self._step, self._yielding = PlainStep.blank(), Yielding()  # a look must not keep a rig from its core
+        self._read_step = machine_code(read_step, self._step, b"")
 
     def answer(self, frame: Frame, arrived: int, send: Send, route: Route) -> None:
-        """Call `send(route, reply)` once, now or later. Only a frame that is `bytes` can fit a layout."""
-        layouts, scheduler = self._layouts, self.scheduler
-        layout = layouts.find(frame) if type(frame) is bytes else None
-        if layout is not None:
-            live, client, u_applied, reference, blanks, _, _ = layout
-            is_free = live.name not in self._held and not (live.pace.heavy and self._is_slow("step", live))
-            if is_free and (t := layouts.read(blanks, frame)) >= 0:
-                try:
-                    if scheduler.unsettled:
-                        scheduler.settle(live)
-                    status = live.step(t, client, None if u_applied is None else u_applied.tolist(), reference)
-                except Exception as error:
-                    self._refuse(_Request(send, route, frame, arrived, decode(frame)), error)
-                    return
-                reply, encoded = layouts.write(layout, t, status), clock()
-                send(route, reply)
-                scheduler.after_step(live, arrived, encoded)
-                return
-        self._serve(_Request(send, route, frame, arrived))
+        """Call `send(route, reply)` once, now or later."""
+        step, live = self._step, self._loop_of_plain_step(frame)
+        if live is None:
+            return self._serve(_Request(send, route, frame, arrived))
+        t, client, n_x, n_u = step.t, step.client, live.loop.n_x, live.loop.n_u
+        u_applied = None if step.n_applied == ABSENT else step.u_applied[:n_u].tolist()
+        reference = None if step.n_reference == ABSENT else step.reference[:n_x]
+        try:
+            self.scheduler.settle(live)
+            live.loop.x[:] = step.x[:n_x]
+            reply = encode(live.control(t, live.step(t, None if client == ANONYMOUS else client, u_applied, reference)))
+        except Exception as error:
+            return self._refuse(_Request(send, route, frame, arrived, decode(frame)), error)
+        encoded = clock()
+        send(route, reply)
+        self.scheduler.after_step(live, arrived, encoded)
+
+    def _loop_of_plain_step(self, frame: Frame) -> LiveLoop | None:
+        """If the frame is a plain step that can be answered at once, without the slower parser."""
+        step = self._step
+        if type(frame) is not bytes or not self._read_step(step, frame):
+            return None
+        live = self._loops.get(step.name[: step.name_size].tobytes().decode(errors="surrogateescape"))
+        if live is None or live.name in self._held or (live.pace.heavy and self._is_slow("step", live)):
+            return None
+        n_x, n_u = live.loop.n_x, live.loop.n_u
+        fits = step.n_x == n_x and step.n_applied in (ABSENT, n_u) and step.n_reference in (ABSENT, n_x)
+        return live if fits else None
 
     def _serve(self, request: _Request) -> None:
         """Called again for a request whose wait is over."""
@@ -78,6 +95,8 @@ class Replier:
                 _read(request)
             name, kind = request.head.get("loop", ""), request.head["type"]
             if live := self._loops.get(name):
+                if live in self.scheduler.lent and (seen := self._look_at(live, request.parsed)):
+                    return request.send(request.route, seen)
                 self.scheduler.settle(live)
             if name in self._held or (live in self._held and kind not in _BESIDE_LEARNING):
                 return self._park(name if name in self._held else live, request)
@@ -94,6 +113,19 @@ class Replier:
         else:
             self._finish(request, live, reply)
 
+    def _look_at(self, live: LiveLoop, request: Model | None) -> bytes | None:
+        """The reply to a request that only reads, while the loop's steps go on."""
+        if isinstance(request, requests.Stats):
+            with self._yielding:
+                return encode(self.scheduler.read(live, partial(self.directory.answer, request), may_blur=True))
+        if isinstance(request, requests.History):
+            count, step = live.most_policies(request), live.loop.step
+            if min(count, len(step.actions)) * step.law.history.in_force().size <= _SMALL_HISTORY:
+                past = self.scheduler.read(live, partial(live.loop.past, count))
+                with self._yielding:
+                    return encode({"type": "history", **live.loop.describe(past)})
+        return None
+
     def _park(self, key: Hashable, request: _Request) -> None:
         size = len(request.frame) + sum(map(len, request.route)) + _PARKED_OVERHEAD
         self.scheduler.park(key, partial(self._serve, request), size)
@@ -108,11 +140,11 @@ class Replier:
         encoded = clock()
         request.send(request.route, reply)
         if live is not None and request.head["type"] == "step":
-            if isinstance(request.parsed, requests.Step) and type(request.frame) is bytes:
-                self._layouts.learn(live, request.frame, request.parsed)
             self.scheduler.after_step(live, request.arrived, encoded)
         elif live is not None and request.head["type"] == "cost":
             self.scheduler.after_cost(live)
+        elif live is not None:
+            self.scheduler.lend(live)
 
     def _refuse(self, request: _Request, error: BaseException) -> None:
         if self.scheduler.workers.closed:  # the stop itself cut the work short; the client will ask the next server

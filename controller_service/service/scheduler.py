@@ -4,6 +4,8 @@
     offloaded  A heavy lock-step loop prepares on a worker. Its next request waits, so its inputs are the same.
     deferred   A heavy loop with a budget learns on a worker, and meanwhile answers from the policy that it has.
 
+A light loop is lent to the compiled threads between its requests, if the server has them; see `express/`.
+
 `pace` says which loops are heavy. While a worker has a whole loop, its name is held. While one only learns, the loop
 itself is held, and just the requests that need a loop at rest wait on that.
 """
@@ -14,14 +16,18 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from time import perf_counter_ns as clock
 from time import sleep, thread_time_ns
+from typing import TypeVar
 
 from controller_service.protocol import limits
 from controller_service.protocol.refusals import Refusal
+from controller_service.service.express.lender import Lender
 from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.monitoring.timing import FOLD_AT
 from controller_service.service.pace import allowance_ns
 from controller_service.service.workers import Outcome, Workers
+
+T = TypeVar("T")
 
 # The threads that carry a reply may be queued behind this one, on its core. With time to spare, they go first.
 _LEISURE_NS, _REPLY_TRIP_S = 500_000, 60e-6
@@ -30,8 +36,9 @@ _PARKED_A_KEY, _PARKED_IN_ALL = 2 * limits.MESSAGE_BYTES, 8 * limits.MESSAGE_BYT
 
 
 class Scheduler:
-    def __init__(self, workers: Workers) -> None:
-        self.workers = workers
+    def __init__(self, workers: Workers, lender: Lender | None = None) -> None:
+        self.workers, self._lender = workers, lender
+        self.lent: set[LiveLoop] = lender.lent if lender else set()
         self.loops: dict[str, LiveLoop] = {}
         self.identify: Callable[[LiveLoop], None] = lambda live: None  # see `fits.py`
         self.budgets: list[float] = []
@@ -46,12 +53,17 @@ class Scheduler:
         self.loops[live.name] = live
         earlier = self._share_out()
         for each in self.loops.values() if self._allowance_ns < earlier else [live]:
-            self.settle(each)  # first, or its next step would send it to a worker and not wait
+            if each not in self.lent:
+                self.settle(each)  # first, or its next step would send it to a worker and not wait
             each.pace.expect(self._allowance_ns)
+            if each.pace.heavy:
+                self.settle(each)
         live.pace.waits = not (live.budget_us and live.pace.heavy)
         self.identify(live)
 
     def remove(self, live: LiveLoop) -> None:
+        if self._lender:
+            self._lender.forget(live)
         del self.loops[live.name]
         self.unsettled.pop(live, None)
         self._share_out()
@@ -60,6 +72,8 @@ class Scheduler:
         """Returns the earlier allowance."""
         self.budgets = [live.budget_us for live in self.loops.values() if live.budget_us]
         earlier, self._allowance_ns = self._allowance_ns, allowance_ns(self.budgets)
+        for live in self.lent if self._lender else ():
+            self._lender.allow(live, self._allowance_of(live))
         return earlier
 
     def mode(self, live: LiveLoop) -> str:
@@ -73,13 +87,16 @@ class Scheduler:
         live.note_reply(arrived, encoded)
         if not live.is_new:
             return
-        if len(self.loops) == 1:
+        if self._lender and not (live.pace.heavy or live.pace.learns_in_respond or live.loop.identifier):
+            pass  # it is prepared and lent at once, or its next step would come this way too
+        elif len(self.loops) == 1:
             if arrived - self._free_since > _LEISURE_NS:
                 sleep(_REPLY_TRIP_S)
         elif live.pace.waits and not live.pace.heavy and live.loop.identifier is None:
             self.unsettled[live] = None
             return
         self._follow_up(live)
+        self.lend(live)
 
     def after_cost(self, live: LiveLoop) -> None:
         """The cost is known early, so the next reply can be made ready."""
@@ -91,12 +108,14 @@ class Scheduler:
         if live in self.unsettled:
             del self.unsettled[live]
             self._follow_up(live)
+        self._recall(live)
 
     def settle_some(self) -> None:
         """Call when no request waits. It returns soon, since one may have come."""
         until = clock() + _STINT_NS
         while self.unsettled and clock() < until:
-            self._follow_up(self.unsettled.popitem(last=False)[0])
+            self._follow_up(live := self.unsettled.popitem(last=False)[0])
+            self.lend(live)
 
     def _follow_up(self, live: LiveLoop) -> None:
         pace = live.pace
@@ -169,20 +188,64 @@ class Scheduler:
         self.release(live)
         self.resume_learning(live)
 
-    def _observe(self, live: LiveLoop, work_ns: int, samples: int = 1) -> None:
+    def _allowance_of(self, live: LiveLoop) -> float:
         """A paced plant leaves time between its steps, which is its own to use unless another loop has a budget."""
-        pace, allowance = live.pace, self._allowance_ns
-        if live.budget_us and len(self.budgets) == 1 and not pace.learns_in_respond:
-            allowance = max(allowance, min(pace.period_ns / 2, allowance_ns([])))
+        if live.budget_us and len(self.budgets) == 1 and not live.pace.learns_in_respond:
+            return max(self._allowance_ns, min(live.pace.period_ns / 2, allowance_ns([])))
+        return self._allowance_ns
+
+    def _observe(self, live: LiveLoop, work_ns: int, samples: int = 1) -> None:
         live.timings.prepares.append(work_ns)
-        pace.observe(work_ns + pace.respond_ns * pace.waits, allowance, samples)
+        live.pace.observe(work_ns + live.pace.respond_ns * live.pace.waits, self._allowance_of(live), samples)
 
     def keep_house(self, watchdog_s: float) -> None:
         for live in self.loops.values():
-            if live.name not in self.held:
-                if live not in self.held and live not in self.unsettled:  # a replay prepares before any checkpoint
-                    live.checkpoint_if_due()
-                live.watch_for_silence(watchdog_s * 1e9)
+            if self._lender and live in self.lent:
+                self._lender.catch_up(live)
+                if live.journal is not None and live.journal.due:
+                    live.journal.checkpoint(self.read(live, live.journal.mark))
+            elif live.name in self.held:
+                continue
+            elif live not in self.held and live not in self.unsettled:  # a replay prepares before any checkpoint
+                live.checkpoint_if_due()
+            live.watch_for_silence(watchdog_s * 1e9)
+
+    # Loops that the compiled threads have
+
+    def lend(self, live: LiveLoop) -> None:
+        """Call when Python is done with a loop for now. A step must not overtake a request that waits."""
+        if not self._lender or live.pace.heavy or not live.pace.waits or self.loops.get(live.name) is not live:
+            return
+        is_busy = any(key in self.held or key in self._parked for key in (live, live.name))
+        if not (is_busy or live in self.unsettled or self.workers.closed):
+            self._lender.lend(live, self._allowance_of(live))
+
+    def _recall(self, live: LiveLoop) -> None:
+        if self._lender and live in self.lent:
+            self._lender.recall(live)
+
+    def read(self, live: LiveLoop, look: Callable[[], T], may_blur: bool = False) -> T:
+        """What `look` finds in a lent loop, which is stopped for that only if its steps leave no time between them."""
+        assert self._lender is not None
+        if (found := self._lender.read(live, look, may_blur)) is None:
+            self._recall(live)
+            found = look()
+            self.lend(live)
+        return found
+
+    def attend(self) -> None:
+        """Call when the bell has rung."""
+        self.workers.collect()
+        for live in self._lender.callers() if self._lender else ():
+            self._lender.log_changes(live)
+            if took := self._lender.take_overrun(live):
+                live.pace.period_ns = live.timings.usual_period_ns()
+                live.pace.observe(took, self._allowance_of(live))
+                self._lender.allow(live, self._allowance_of(live))
+                live.pace.suspect |= live.pace.heavy
+            if live.pace.heavy or self._lender.is_short_of_room(live):
+                self._recall(live)
+                self.lend(live)
 
     def stop(self) -> None:
         self.workers.close()

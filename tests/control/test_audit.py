@@ -17,8 +17,8 @@ def against_the_pid(name):
 
 @pytest.mark.parametrize(
     "name",
-    ["0.7 0.02 between R=1e-05", "1.3 0.02 modelled R=0.01", "1.3 -0.02 modelled R=1e-05"],
-    ids=["the disturbance grows", "only the cost grows", "both grow fast"],
+    ["0.7 0.02 between R=1e-05", "1.3 0.02 modelled R=0.01", "1.3 -0.02 between R=1e-05"],
+    ids=["the disturbance grows", "only the cost grows", "the mode has the other sign"],
 )
 def test_an_audit_ends_the_harm_of_a_model_with_the_wrong_phase(name):
     paid, alone, stats = against_the_pid(name)

@@ -85,7 +85,7 @@ def test_files_changed_under_the_map_neither_kill_nor_go_unnoticed(store, state,
 def test_a_bus_error_that_is_not_the_journals_still_ends_the_process(tmp_path):
     script = """
 import mmap, resource
-from controller_service.service.journal.segment import survive_bus_errors
+from controller_service.service.system.mapping import survive_bus_errors
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 survive_bus_errors()
 file = open("file", "w+b")

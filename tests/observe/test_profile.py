@@ -35,7 +35,7 @@ def test_its_own_server_over_ipc_with_a_journal(profile):
     assert parts == pytest.approx(run["latency_us"]["mean"])
 
 
-@pytest.mark.parametrize("transport", ["tcp", "udp"])
+@pytest.mark.parametrize("transport", ["tcp", "udp", "shm"])
 def test_a_running_server_is_left_as_it_was(profile, observed, transport):
     before = open_loops(observed)
     result = profile("--server", observed.endpoint, "--transport", transport, "--size", "2x1,3x2", *BRIEFLY)

@@ -28,6 +28,7 @@ SET_UP = [
     "study study.json --output results --jobs 2 --json",
     f"profile plant.json {TIMING} --rate 200 --duration 0.2 --budget-us 5000 --transport udp --journal --plot p.png",
     "profile --size 2x1 --sweep --duration 0.02 --serve-options=--busy-poll --json",
+    "profile --size 2x1 --transport shm --duration 0.2",
 ]
 SERVE = (
     f"serve plant.json {TIMING} --bind tcp://127.0.0.1:* --key server.key_secret --allow rig.key --insecure --udp 0 "
@@ -35,6 +36,7 @@ SERVE = (
     "--watchdog 5 --metrics 0 --log-format json --log-level warning"
 )
 REAL_TIME = [f"serve --bind tcp://127.0.0.1:* {flag}" for flag in ("--priority 1", "--lock-memory", "--busy-poll")]
+REAL_TIME += [f"serve --bind tcp://127.0.0.1:* --shm commands-{os.getpid()}{flag}" for flag in ("", " --interpreted")]
 SCENARIOS = [
     f"{TIMING} --disturbance log.npz --variable log --columns 1 --states 2 --center --scale 0.5 --steps 300",
     f"--noise laplace --correlation 0.5 --seed 2 --inputs 1 --steps 300 --server {{server}} {KEYS}",

@@ -34,7 +34,7 @@ typedef enum {
 
 /* Zero the struct, then set what you need: zero or NULL chooses the default. Nothing in it is used after the open. */
 typedef struct {
-    const char *endpoint;         /* "tcp://127.0.0.1:5555" */
+    const char *endpoint;         /* "tcp://127.0.0.1:5555"; or ipc://PATH, or shm://NAME */
     const char *loop;             /* "default" */
     const void *config;           /* a loop config packed as one msgpack map; NULL for the server's CONFIG */
     size_t config_size;           /* its length in bytes */

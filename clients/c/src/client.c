@@ -67,9 +67,8 @@ static bool send_frame(controller_client *client, const msgpack_sbuffer *frame, 
 /* Wait for a reply, but not past the moment to send again. One that is no map is left with no fields. */
 static bool receive(controller_client *client, int64_t until_us) {
     int64_t resend_us = controller_link_now_us() + RESEND_US;
-    zmq_msg_t *frame = &client->link.frame;
     if (!controller_link_receive(&client->link, resend_us < until_us ? resend_us : until_us)) return false;
-    if (!controller_wire_unpack(zmq_msg_data(frame), zmq_msg_size(frame), client->zone, &client->reply)) {
+    if (!controller_wire_unpack(client->link.frame, client->link.frame_size, client->zone, &client->reply)) {
         client->reply.type = MSGPACK_OBJECT_NIL;
     }
     return true;
@@ -257,7 +256,8 @@ controller_result controller_step(controller_client *client, const double *x, co
     if (reported) memcpy(client->last, u_applied, bytes);
     if (!u_applied && client->unreported) u_applied = client->last;
     pack_step(client, client->t, x, u_applied);
-    bool sent = send_frame(client, &client->step_frame, 0); /* without waiting, so that the fallback is ready in time */
+    /* Without waiting, so that the fallback is ready in time. */
+    bool sent = controller_link_post(&client->link, client->step_frame.data, client->step_frame.size);
     prepare_fallback(client, x, reported);
     controller_result result = exchange(client, !sent, until_us);
 

@@ -52,7 +52,17 @@ static bool set(void *socket, int option, int value) {
 
 bool controller_link_connect(controller_link *link, const controller_options *options, char *message) {
     size_t size = sizeof link->signal_fd;
-    zmq_msg_init(&link->frame);
+    char lane[2 * CONTROLLER_SLOT_PATH];
+    const char *endpoint = options->endpoint;
+    zmq_msg_init(&link->message);
+    if (strncmp(endpoint, "shm://", 6) == 0) {
+        if (options->server_key || options->client_key) {
+            snprintf(message, CONTROLLER_MESSAGE_SIZE, "the shared-memory lane takes no keys; leave them out");
+            return false;
+        }
+        if (!controller_slot_open(&link->slot, endpoint + 6, lane, sizeof lane, message)) return false;
+        endpoint = lane;
+    }
     link->context = zmq_ctx_new();
     link->socket = link->context ? zmq_socket(link->context, ZMQ_DEALER) : NULL;
     if (link->socket && !secure(link->socket, options, message)) return false;
@@ -63,9 +73,10 @@ bool controller_link_connect(controller_link *link, const controller_options *op
         !set(link->socket, ZMQ_HEARTBEAT_TIMEOUT, DEAD_AFTER_MS) ||
         !set(link->socket, ZMQ_IPV6, strchr(options->endpoint, '[') != NULL) ||
         zmq_getsockopt(link->socket, ZMQ_FD, &link->signal_fd, &size) != 0 ||
-        zmq_connect(link->socket, options->endpoint) != 0) {
-        snprintf(message, CONTROLLER_MESSAGE_SIZE, "cannot connect to %s: %s; write tcp://HOST:PORT or ipc://PATH",
-                 options->endpoint, zmq_strerror(zmq_errno()));
+        zmq_connect(link->socket, endpoint) != 0) {
+        snprintf(message, CONTROLLER_MESSAGE_SIZE,
+                 "cannot connect to %s: %s; write tcp://HOST:PORT, ipc://PATH or shm://NAME", options->endpoint,
+                 zmq_strerror(zmq_errno()));
         return false;
     }
     if (link->signal_fd < FD_SETSIZE) return true;
@@ -90,19 +101,38 @@ static bool wait_for(controller_link *link, int event, int64_t until_us) {
 }
 
 bool controller_link_send(controller_link *link, const void *frame, size_t size, int64_t until_us) {
+    link->posted = NULL;
     return wait_for(link, ZMQ_POLLOUT, until_us) && zmq_send(link->socket, frame, size, ZMQ_DONTWAIT) >= 0;
 }
 
+bool controller_link_post(controller_link *link, const void *frame, size_t size) {
+    if (!controller_slot_post(&link->slot, frame, size)) return controller_link_send(link, frame, size, 0);
+    link->posted = frame;
+    link->posted_size = size;
+    return true;
+}
+
 bool controller_link_receive(controller_link *link, int64_t until_us) {
+    const void *posted = link->posted;
+    if (posted) {
+        link->posted = NULL;
+        if (!(link->frame = controller_slot_collect(&link->slot, &link->frame_size, until_us))) return false;
+        if (link->frame_size) return true;
+        if (!controller_link_send(link, posted, link->posted_size, until_us)) return false;
+    }
     if (!wait_for(link, ZMQ_POLLIN, until_us)) return false;
     do {
-        if (zmq_msg_recv(&link->frame, link->socket, ZMQ_DONTWAIT) < 0) return false;
-    } while (zmq_msg_more(&link->frame));
+        if (zmq_msg_recv(&link->message, link->socket, ZMQ_DONTWAIT) < 0) return false;
+    } while (zmq_msg_more(&link->message));
+    link->frame = zmq_msg_data(&link->message);
+    link->frame_size = zmq_msg_size(&link->message);
+    if (!posted) controller_slot_attach(&link->slot); /* this may be another server than before */
     return true;
 }
 
 void controller_link_close(controller_link *link) {
-    zmq_msg_close(&link->frame);
+    zmq_msg_close(&link->message);
+    controller_slot_close(&link->slot);
     if (link->socket) zmq_close(link->socket);
     while (link->context && zmq_ctx_term(link->context) != 0 && zmq_errno() == EINTR) continue;
 }

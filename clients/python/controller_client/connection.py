@@ -18,6 +18,7 @@ from zmq.backend import Socket as BareSocket
 
 from controller_client.errors import ServerTimeout, ServiceError
 from controller_client.plain import plain
+from controller_client.slots import DECLINED, SCHEME, Slot
 from controller_client.sockets import KeyFile, connect
 
 Message = dict[str, Any]
@@ -57,6 +58,12 @@ class Connection:
         self._timeout = timeout
         self._has_keys = server_key is not None
         self._wait_s = min(_FIRST_RESEND_S, timeout / 4)
+        self._slot = None
+        if isinstance(endpoint, str) and endpoint.startswith(SCHEME):
+            if server_key is not None or client_key is not None:
+                raise ServiceError("the shared-memory lane takes no keys, as only you can open it; leave them out")
+            self._slot = Slot(endpoint.removeprefix(SCHEME))
+            endpoint = self._slot.socket_endpoint()
         self.socket = connect(endpoint, self._wait_s, server_key, client_key)
         self._recv = self.socket.recv
         self._descriptor = self.socket.fileno()
@@ -69,6 +76,8 @@ class Connection:
 
     def close(self) -> None:
         self.socket.close()
+        if self._slot:
+            self._slot.close()
 
     def __enter__(self) -> Self:
         return self
@@ -78,6 +87,12 @@ class Connection:
 
     def _step(self, message: Message, t: int) -> Message:
         frame = self._encode(message)
+        if (slot := self._slot) and len(frame) <= slot.capacity:
+            slot.post(frame)
+            if answer := slot.collect(clock() + self._wait_s):
+                return _unpack(answer)  # type: ignore[no-any-return]
+            if answer is None:
+                return _checked(self._persist(frame, clock() - self._wait_s, t=t))
         try:
             _send(self.socket, frame)
             reply = _unpack(self._recv())
@@ -96,8 +111,16 @@ class Connection:
 
         `meanwhile` is called once the request is on its way.
         """
+        frame = self._encode(message)
+        if (slot := self._slot) and len(frame) <= slot.capacity:
+            slot.post(frame)
+            if meanwhile:
+                meanwhile()
+            if (answer := slot.collect(deadline)) != DECLINED:
+                return None if answer is None else _unpack(answer)
+            meanwhile = None
         try:
-            _send(self.socket, self._encode(message), _DONTWAIT)
+            _send(self.socket, frame, _DONTWAIT)
         except zmq.ZMQError:
             self._check_open()
             return None
@@ -108,6 +131,8 @@ class Connection:
             if is_readable:
                 tag, reply = self._receive()
                 if tag is None and reply.get("t", t) == t:
+                    if slot and not slot.capacity:
+                        slot.attach()
                     return _checked(reply)
             left = deadline - clock()
             if left <= (-_SPIN_S if is_readable else 0):
@@ -140,6 +165,8 @@ class Connection:
                     self._send_tagged(_PING_TAG, _PING, _DONTWAIT)
                 continue
             if tag == self._tag or (tag is None and t is not None and reply.get("t", t) == t):
+                if self._slot:
+                    self._slot.attach()  # this may be another server than before
                 return reply
             if tag == _PING_TAG and patient and now < began + _OPEN_S:
                 give_up = clock() + self._timeout

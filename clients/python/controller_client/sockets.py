@@ -33,7 +33,7 @@ def connect(endpoint: str, wait_s: float, server_key: KeyFile, client_key: KeyFi
     except BaseException as error:
         socket.close()
         if isinstance(error, zmq.ZMQError | TypeError):
-            mend = "write tcp://HOST:PORT or ipc://PATH, such as tcp://127.0.0.1:5555"
+            mend = "write tcp://HOST:PORT, ipc://PATH or shm://NAME, such as tcp://127.0.0.1:5555"
             raise ServiceError(f"{endpoint!r} is not an endpoint to connect to; {mend}") from None
         raise
     return socket

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller_service.compiled.arrays import Array
-from controller_service.compiled.jit import entry, kernel, machine_code
+from controller_service.compiled.jit import entry, kernel
 from controller_service.compiled.linalg import blend, copy, dot, matvec
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.validation import Model, as_vector
@@ -131,7 +131,7 @@ class Cost(State):
             raise ValueError(f"points must have {len(self.g)} columns")
         centres = np.empty((0, 0)) if centres is None else np.array(np.broadcast_to(centres, points.shape), order="C")
         arguments = (self, points, centres, np.empty(len(points)), np.empty_like(points), np.empty(len(self.g)))
-        machine_code(_evaluate_entry, *arguments)(*arguments)
+        _evaluate_entry(*arguments)
         return arguments[3:5]
 
     def values(self, x: Array, u: Array, centres: Array | None = None) -> Array:

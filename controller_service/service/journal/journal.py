@@ -11,8 +11,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from time import time_ns
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from controller_service.compiled.jit import machine_code
 from controller_service.control.loop import Loop
 from controller_service.formats import records
 from controller_service.formats.records import LATENCY, STEP
@@ -20,7 +23,7 @@ from controller_service.formats.state import take_snapshot
 from controller_service.service.journal.checkpoints import flush_to_disk
 from controller_service.service.journal.layout import Position
 from controller_service.service.journal.run_files import RunFiles
-from controller_service.service.journal.segment import Segment
+from controller_service.service.journal.segment import Cursor, Segment, touch
 from controller_service.service.journal.space import Space
 from controller_service.service.monitoring.logs import log_event
 
@@ -34,6 +37,14 @@ _LATENCY_SIZE = records.LATENCY_RECORD.size
 Job = Callable[[], None]
 
 
+class Mark(NamedTuple):
+    """A loop's state, and the place in its journal at which it had that state."""
+
+    position: Position
+    serial: int
+    snapshot: dict[str, Any]
+
+
 class Journal:
     def __init__(self, name: str, loop: Loop, files: RunFiles, space: Space, submit: Callable[[Job], None]) -> None:
         self.name, self.loop = name, loop
@@ -43,11 +54,13 @@ class Journal:
         self._files, self._space, self._submit = files, space, submit
         self._x, self._u = loop.x.data, loop.u.data
         self._step_size = records.STEP_HEAD.size + loop.x.nbytes + loop.u.nbytes
-        self._reach = 2 * (self._step_size + _LATENCY_SIZE)
+        # Two plain steps, each with a u_applied and a reference
+        self.reach = 2 * (self._step_size + _LATENCY_SIZE + 2 * records.CRC.size + 16 + 9 * (loop.n_x + loop.n_u))
+        self._touch = machine_code(touch, Cursor(address=0, capacity=0, lost=np.zeros(1, np.int64)), 0)
         self._segment: Segment | None = None
         self._spares: deque[Segment] = deque()
         self._next_number = files.first_number
-        self._serial = 0  # counts dropped records too, which is how a reader finds a hole
+        self._counted = 0  # records, but for those that kernels have put in the current segment
         self._handed_over = False
         self._saving = False
         self._saved_serial, self._saved_segment, self._saved_cpu = -1, 0, 0.0
@@ -60,14 +73,31 @@ class Journal:
         """Start a new run. It survives a kill once this returns, and a power cut soon after."""
         self._save(Position(self._next_number, 0), 0, take_snapshot(self.loop), time.process_time(), flush=False)
         self.failing = not self._files.recoverable
-        self._rotate(self._reach)
+        self._rotate(self.reach)
         self._later("checkpoint", self._files.flush_start)
 
     def resume(self, serial: int, recovered_steps: int, damage: Sequence[str]) -> None:
-        self._serial, self._recovered_steps, self._damage = serial, recovered_steps, damage
-        self._rotate(self._reach)
+        self._counted, self._recovered_steps, self._damage = serial, recovered_steps, damage
+        self._rotate(self.reach)
+
+    @property
+    def _serial(self) -> int:
+        """It counts dropped records too, which is how a reader finds a hole."""
+        segment = self._segment
+        return self._counted + (0 if segment is None else segment.cursor.sealed)
 
     # The loop's thread
+
+    def cursor(self) -> Cursor | None:
+        """For a compiled thread to append at, until this journal is next called. None while there is no room."""
+        segment = self._segment
+        if segment is not None and (segment.lost or not self._touch(segment.cursor, self.reach)):
+            self._rotate(self.reach)
+            segment = self._segment
+        return None if segment is None else segment.cursor
+
+    def is_short_of_room(self) -> bool:
+        return self._segment is None or self._segment.offset + self.reach > self._segment.capacity
 
     def step(
         self, t: int, status: str, wait: bool, cost: object = None, u_applied: object = None, evaluations: object = None
@@ -90,12 +120,9 @@ class Journal:
         if segment is None:
             return
         if segment.append(_pack_latency(_LATENCY_SIZE, LATENCY, latency_ns)):
-            self._serial += 1
-        end = segment.offset + self._reach
-        if end > segment.capacity:
-            self._rotate(self._reach)
-        elif end > segment.touched:
-            segment.touch(end)
+            self._counted += 1
+        if not self._touch(segment.cursor, self.reach):
+            self._rotate(self.reach)
 
     def call(self, method: str, *arguments: object) -> None:
         """Record another call on the loop that has succeeded. `playback.py` lists them."""
@@ -103,14 +130,17 @@ class Journal:
             self._handed_over = method == "hand_over"
         self._append(records.framed(records.CALL, records.pack((method, *arguments))))
 
-    def checkpoint(self) -> None:
-        """Copy the loop's state for the disk thread to write. No other thread may be inside the loop."""
+    def mark(self) -> Mark:
+        segment = self._segment
+        position = Position(self._next_number, 0) if segment is None else Position(segment.number, segment.offset)
+        return Mark(position, self._serial, take_snapshot(self.loop))
+
+    def checkpoint(self, mark: Mark | None = None) -> None:
+        """Give the loop's state to the disk thread to write. With no `mark`, no other thread may be inside the loop."""
         if self._handed_over or self.closed:
             return
         self._saving, self.due = True, False
-        segment = self._segment
-        position = Position(self._next_number, 0) if segment is None else Position(segment.number, segment.offset)
-        self._submit(partial(self._save, position, self._serial, take_snapshot(self.loop), time.process_time()))
+        self._submit(partial(self._save, *(mark or self.mark()), time.process_time()))
 
     def close(self) -> None:
         """End the run: a restart will not bring it back, and its recording stays until the cap takes it."""
@@ -143,7 +173,7 @@ class Journal:
     def _append(self, record: bytes) -> bool:
         segment = self._segment
         written = (segment is not None and segment.append(record)) or self._append_to_next(record)
-        self._serial += 1
+        self._counted += 1
         return written
 
     def _append_to_next(self, record: bytes) -> bool:
@@ -152,7 +182,7 @@ class Journal:
 
     def _rotate(self, room: int) -> None:
         """Move to a segment with `room`, or to none."""
-        old, self._segment = self._segment, None
+        old, self._counted, self._segment = self._segment, self._serial, None
         broken = self.failing
         if old is not None:
             self._later("journal", partial(self._files.retire, old))
@@ -216,7 +246,8 @@ class Journal:
                 self._flushed = position
                 segment.shed_pages()
             except OSError:
-                segment.lost = segment is self._segment  # the next append moves on, and reports it
+                if segment is self._segment:
+                    segment.give_up()  # the next append moves on, and reports it
         self._make_spare()
         worked = self._serial != self._saved_serial and time.process_time() - self._saved_cpu >= CHECKPOINT_CPU_S
         rotated = segment is not None and segment.number != self._saved_segment
@@ -227,7 +258,7 @@ class Journal:
     def _make_spare(self) -> None:
         if not self._spares and not self.closed and self._files.recoverable:
             with self._reporting("journal"):
-                self._spares.append(self._files.new_segment(self._reach))
+                self._spares.append(self._files.new_segment(self.reach))
                 if not self.failing:
                     self._faults.pop("journal", None)
 

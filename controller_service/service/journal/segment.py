@@ -1,38 +1,44 @@
-"""A journal file that is appended to through a memory map.
+"""A journal file that is appended to through a memory map, by Python or by a compiled thread.
 
 An append is a copy into the kernel's page cache, with no system call, and from then on it outlives the process. The
 price is that a disk's faults arrive as SIGBUS. Two things keep that from stopping control. Every block is reserved
-before the file is mapped, so a full disk is an ordinary error at that time. And for what cannot be reserved against (a
-copy-on-write file system, a disk that turns read-only, a file truncated under us) a handler puts plain memory in place
-of the file, marks the segment as lost, and lets the copy finish.
+before the file is mapped, so a full disk is an ordinary error at that time. What cannot be reserved against (a
+copy-on-write file system, a disk that turns read-only, a file truncated under us) leaves the `Mapping` lost.
 """
 
-import ctypes
 import mmap
 import os
-import signal
-import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 from zlib import crc32
 
+import numpy as np
+
+from controller_service.compiled import octets
+from controller_service.compiled.jit import brief_entry, kernel, view
+from controller_service.compiled.native import bytes_at, fence, load
+from controller_service.compiled.state import Integers, State
 from controller_service.formats.records import CRC, END_MARK
+from controller_service.service.system.mapping import Mapping
 from controller_service.service.system.yielding import uninterrupted
 
-_MAP_FIXED = 0x10  # on Linux, macOS and the BSDs
-_pack_crc = CRC.pack
+_PAGE, _CRC_SIZE = 4096, CRC.size  # no system has smaller pages
 
-_libc = ctypes.CDLL(None)
-_libc.mmap.argtypes = (ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int, ctypes.c_int, ctypes.c_long)
-_libc.mmap.restype = ctypes.c_void_p
+
+class Cursor(State):
+    address: int
+    capacity: int  # a record fits if it ends here or before, without its CRC
+    lost: Integers
+    offset: int = 0
+    touched: int = 0
+    sealed: int = 0  # the records that kernels have appended
 
 
 class Segment:
     def __init__(self, path: Path, number: int, size: int) -> None:
         self.path, self.number = path, number
-        self.offset = 0
-        self.capacity = size - CRC.size - len(END_MARK)  # a record fits if it ends here or before, without its CRC
-        self.lost = False  # if so, what was appended may not be in the file
+        self.capacity = size - CRC.size - len(END_MARK)
         with path.open("x+b", buffering=0) as file:
             if hasattr(os, "posix_fallocate"):
                 with uninterrupted():  # on tmpfs, a signal undoes it
@@ -40,55 +46,66 @@ class Segment:
             else:
                 while file.tell() < size:
                     file.write(bytes(size - file.tell()))
-            self._map = mmap.mmap(file.fileno(), size)
+            self._mapping = mapping = Mapping(file.fileno(), size)
+        self._map, self._lost = mapping.map, mapping.lost.data
         self._map.madvise(mmap.MADV_RANDOM)  # or one page fault would read ahead for a millisecond
-        self._address = ctypes.addressof(ctypes.c_char.from_buffer(self._map))
-        self._write = self._map.write
-        self.touched = 0
+        self.cursor = Cursor(address=mapping.address, capacity=self.capacity, lost=mapping.lost)
+
+    @property
+    def offset(self) -> int:
+        return self.cursor.offset
+
+    @property
+    def lost(self) -> bool:
+        """If so, what was appended may not be in the file."""
+        return bool(self._lost[0])
+
+    def give_up(self) -> None:
+        self._lost[0] = 1
 
     def append(self, record: bytes) -> bool:
         """Add a record and its CRC. False if it does not fit, or the segment is lost."""
-        end = self.offset + len(record)
-        if end > self.capacity:
+        start = self.cursor.offset
+        if start + len(record) > self.capacity:
             return False
-        self._write(record + _pack_crc(crc32(record)))
-        self.offset = end + 4
-        return not self.lost
-
-    def touch(self, end: int) -> None:
-        """Take the page faults up to `end` now, so that an append need not."""
-        while self.touched < end:
-            if self.touched >= self.offset:
-                self._map[self.touched] = 0
-            self.touched += mmap.PAGESIZE
+        self._map[start : start + len(record) + CRC.size] = record + CRC.pack(crc32(record))
+        self.cursor.offset = start + len(record) + CRC.size
+        return not self._lost[0]
 
     def shed_pages(self) -> None:
         """Take the full pages out of the process's resident memory. They stay in the file."""
         with suppress(OSError):  # under --lock-memory
-            self._map.madvise(mmap.MADV_DONTNEED, 0, self.offset - self.offset % mmap.PAGESIZE)
+            offset = self.offset
+            self._map.madvise(mmap.MADV_DONTNEED, 0, offset - offset % mmap.PAGESIZE)
 
     def unmap(self) -> None:
-        self._map.close()
-
-    def _detach(self) -> bool:
-        self.lost = True
-        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | _MAP_FIXED
-        address = _libc.mmap(self._address, len(self._map), mmap.PROT_READ | mmap.PROT_WRITE, flags, -1, 0)
-        return bool(address == self._address)
+        self._mapping.close()
 
 
-def survive_bus_errors() -> None:
-    """Install the handler, for the rest of the process's life."""
-    _libc.signal(signal.SIGBUS, _on_bus_error)
+@view
+def free_space(cursor: Cursor) -> Any:
+    """Where the next record is to be written, with room for its CRC."""
+    return bytes_at(cursor.address + cursor.offset, cursor.capacity + _CRC_SIZE - cursor.offset)
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_int)  # type: ignore[untyped-decorator]
-def _on_bus_error(number: int) -> None:
-    # Python's own handlers run only between instructions, too late for a copy that faults again at once. Running Python
-    # here is safe for our faults: they are synchronous, and the thread is inside memcpy, holding no lock but the GIL.
-    with suppress(ValueError):  # a thread with no Python frame
-        frame = sys._getframe(1)
-        if frame.f_code in (Segment.append.__code__, Segment.touch.__code__) and frame.f_locals["self"]._detach():
-            return
-    _libc.signal(number, None)  # not ours: die of it as usual
-    signal.raise_signal(number)
+@kernel
+def seal(cursor: Cursor, size: int) -> bool:
+    """Finish the record that has been written to `free_space`. False if the segment is lost."""
+    space = free_space(cursor)
+    cursor.offset += octets.put_little_endian(space, size, np.int64(_CRC_SIZE), octets.crc32(space[:size], np.int64(0)))
+    cursor.sealed += 1
+    fence()
+    return not load(cursor.lost, 0)
+
+
+@brief_entry
+def touch(cursor: Cursor, reach: int) -> bool:
+    """Take now the page faults of the next `reach` bytes, so that an append need not. False if there are fewer."""
+    end = cursor.offset + reach
+    if end > cursor.capacity:
+        return False
+    while cursor.touched < end:
+        if cursor.touched >= cursor.offset:
+            bytes_at(cursor.address + cursor.touched, 1)[0] = 0
+        cursor.touched += _PAGE
+    return True

@@ -21,9 +21,9 @@ from controller_service.service.journal.journal import Job, Journal
 from controller_service.service.journal.layout import Position
 from controller_service.service.journal.recovery import recover, tidy
 from controller_service.service.journal.run_files import RunFiles
-from controller_service.service.journal.segment import survive_bus_errors
 from controller_service.service.journal.space import Space
 from controller_service.service.monitoring.logs import log_event
+from controller_service.service.system.mapping import survive_bus_errors
 
 MAINTENANCE_INTERVAL_S = 0.5
 OPEN_FILES = 8192  # each loop maps up to three segments, and each map holds a descriptor

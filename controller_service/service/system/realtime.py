@@ -1,6 +1,6 @@
 """What the operating system can do for latency: chosen CPUs, real-time priority and locked memory.
 
-The first two go to the threads that carry a step: the one that answers, and ZeroMQ's. Workers step aside.
+The first two go to the threads that carry a step: the compiled ones, ZeroMQ's and Python's. Workers step aside.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ from controller_service.errors import InputError
 
 _MCL_CURRENT_AND_FUTURE = 3
 _WORKER_NICENESS = 10
+_PR_SET_NAME, _PR_SET_TIMERSLACK = 15, 29
 _BLAS_THREAD_SETTINGS = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -41,14 +42,23 @@ class RealTime:
         if priority and busy_poll and (permitted <= (cpus or set()) or len(permitted) == 1):
             raise InputError("--busy-poll with --priority would starve learning; leave at least one CPU out of --cpus")
 
-    def apply(self) -> None:
-        """Call on the thread that answers, once its socket exists."""
+    def apply(self, is_alone: bool = True) -> None:
+        """Call on Python's thread, once its socket exists. Unless it `is_alone`, compiled threads come before it."""
         if self._cpus or self._priority:
-            for thread in (threading.get_native_id(), *_zeromq_threads()):
-                self._favour(thread)
+            for thread in _zeromq_threads():
+                self._favour(thread, self._priority)
+            self._favour(threading.get_native_id(), self._priority and max(self._priority - (not is_alone), 1))
         if self._lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT_AND_FUTURE):
             mend = "raise `ulimit -l` (LimitMEMLOCK=infinity under systemd), or grant CAP_IPC_LOCK"
             raise InputError(f"--lock-memory is not permitted ({os.strerror(ctypes.get_errno())}); {mend}")
+
+    def carry_steps(self, name: str) -> None:
+        """Call on a compiled transport's thread. `apply` reports what is not permitted."""
+        libc = ctypes.CDLL(None)
+        libc.prctl(_PR_SET_NAME, name.encode())
+        libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))
+        with suppress(InputError):
+            self._favour(threading.get_native_id(), self._priority)
 
     def step_aside(self) -> None:
         """Call on a worker. The processes that it starts inherit this."""
@@ -58,16 +68,17 @@ class RealTime:
                 if self._cpus:
                     os.sched_setaffinity(0, self._spare_cpus)
 
-    def _favour(self, thread: int) -> None:
+    def _favour(self, thread: int, priority: int | None) -> None:
         if self._cpus:
             os.sched_setaffinity(thread, self._cpus)
-        if self._priority:
-            # Not through ZeroMQ's own option, which aborts the process where it is not permitted.
-            try:
-                os.sched_setscheduler(thread, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(self._priority))
-            except OSError as error:
-                mend = f"raise `ulimit -r` (LimitRTPRIO={self._priority} under systemd), or grant CAP_SYS_NICE"
-                raise InputError(f"--priority {self._priority} is not permitted ({error.strerror}); {mend}") from None
+        if not priority:
+            return
+        # Not through ZeroMQ's own option, which aborts the process where it is not permitted.
+        try:
+            os.sched_setscheduler(thread, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(priority))
+        except OSError as error:
+            mend = f"raise `ulimit -r` (LimitRTPRIO={self._priority} under systemd), or grant CAP_SYS_NICE"
+            raise InputError(f"--priority {self._priority} is not permitted ({error.strerror}); {mend}") from None
 
 
 def keep_blas_to_one_thread() -> None:

@@ -3,16 +3,15 @@
     request  1.0, t, x[, u_applied]    or    2.0, t, restart, x, reference[, u_applied]
     reply    1.0, t, status, u               2.0, t, status, u
 
-The leading number is the format's version and shows the sender's byte order, which the reply follows.
-A bad datagram is
-counted and logged but never answered, since a receive block would pass whatever came on to the actuators.
+The leading number is the format's version and shows the sender's byte order, which the reply follows. A bad
+datagram is counted and logged but never answered, since a receive block would pass whatever came on to the actuators.
 """
 
 import logging
 import re
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from ipaddress import IPv4Address, IPv4Network
 from time import perf_counter_ns as clock
 from typing import Any
@@ -26,15 +25,17 @@ from controller_service.protocol.requests import Restart
 from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.reply import Replier
+from controller_service.service.scheduler import Scheduler
 
 VERSION = 1.0
 STATUS_CODES = {"ok": 0.0, "gap": 1.0, "stale": 2.0, "fallback": 3.0, "overflow": 4.0}
 OTHER_STATUS = 9.0
-_LATER_CODES = STATUS_CODES | {"jump": 5.0, "stuck": 6.0, "no_effect": 7.0, "saturated": 8.0, "predicted": 10.0}
-_LATER_CODES |= {"identifying": 11.0, "no_model": 12.0}
+LATER_CODES = STATUS_CODES | {"jump": 5.0, "stuck": 6.0, "no_effect": 7.0, "saturated": 8.0, "predicted": 10.0}
+LATER_CODES |= {"identifying": 11.0, "no_model": 12.0}
 DROP_REASONS = ("sender", "no_loop", "format", "length", "counter", "late", "refused", "unsent")
 
-_LARGEST_DATAGRAM = 65536
+LARGEST_DATAGRAM = 65536
+_NO_WAIT = int(getattr(socket, "MSG_DONTWAIT", 0))
 _LOOPBACK = IPv4Network("127.0.0.0/8")
 _FORMATS = {
     struct.pack(f"{order}d", version): (version, struct.Struct(f"{order}3d"), np.dtype(f"{order}f8"))
@@ -62,6 +63,9 @@ class Lane:
     def fileno(self) -> int:
         return self.socket.fileno()
 
+    def start(self) -> None:
+        """Call once the server can answer."""
+
     def close(self) -> None:
         self.socket.close()
 
@@ -75,24 +79,26 @@ class Lane:
 
     def serve(self, replier: Replier, wait: bool) -> bool:
         try:
-            datagram, sender = self.socket.recvfrom(_LARGEST_DATAGRAM)
+            datagram, sender = self.socket.recvfrom(LARGEST_DATAGRAM)
         except (BlockingIOError, ConnectionError):  # some systems report here that an earlier reply found no port
             return False
-        arrived, scheduler = clock(), replier.scheduler
+        self._answer(datagram, sender, clock(), replier.scheduler)
+        return True
+
+    def _answer(self, datagram: bytes, sender: tuple[str, int], arrived: int, scheduler: Scheduler) -> None:
         try:
             live = self._admit(sender[0], scheduler.loops)
             scheduler.settle(live)
             reply, encoded = self._reply_to(datagram, live), clock()
         except _Drop as drop:
             self._drop(drop.args[0], drop.args[1], sender[0])
-            return True
+            return
         try:
-            self.socket.sendto(reply, (sender[0], self._reply_port) if self._reply_port else sender)
+            self.socket.sendto(reply, _NO_WAIT, (sender[0], self._reply_port) if self._reply_port else sender)
             self._answered += 1
         except OSError as error:
             self._drop("unsent", f"the reply could not be sent: {error.strerror}", sender=sender[0])
         scheduler.after_step(live, arrived, encoded)
-        return True
 
     def _admit(self, sender: str, loops: dict[str, LiveLoop]) -> LiveLoop:
         if sender != self._admitted:
@@ -130,13 +136,16 @@ class Lane:
         self._counter.accept(counter, step)
         self._latest = (step, datagram)
         u = loop.u if values.dtype.isnative else loop.u.byteswap()
-        codes = STATUS_CODES if version == VERSION else _LATER_CODES
+        codes = STATUS_CODES if version == VERSION else LATER_CODES
         return header.pack(version, t, codes.get(status, OTHER_STATUS)) + u.tobytes()
 
     def _drop(self, reason: str, cause: str, sender: str) -> None:
         self._dropped[reason] += 1
         message = f"dropped a datagram: {cause}"
         log_event(f"udp_{reason}", message, logging.WARNING, loop=self.loop_name, sender=sender)
+
+
+MakeLane = Callable[[socket.socket, str, int | None, Sequence[IPv4Network]], Lane]
 
 
 class _Drop(Exception):
@@ -157,7 +166,7 @@ def _unpacked(datagram: bytes, n_x: int, n_u: int) -> tuple[float, struct.Struct
     raise _Drop("length", f"it has {size} bytes; send {sizes}, {later}")
 
 
-def open_lanes(specs: Sequence[str], allowed: Sequence[str]) -> list[Lane]:
+def open_lanes(specs: Sequence[str], allowed: Sequence[str], kind: MakeLane = Lane) -> list[Lane]:
     """Bind a lane for each `[HOST:]PORT[,loop=NAME][,reply=PORT]`, open to the `allowed` addresses or networks."""
     if allowed and not specs:
         raise InputError("--udp-allow has no effect without a lane; add --udp PORT")
@@ -165,7 +174,7 @@ def open_lanes(specs: Sequence[str], allowed: Sequence[str]) -> list[Lane]:
     lanes: list[Lane] = []
     try:
         for spec in specs:
-            lanes.append(_open_lane(spec, networks, taken=[lane.loop_name for lane in lanes]))
+            lanes.append(_open_lane(spec, networks, [lane.loop_name for lane in lanes], kind))
     except InputError:
         for lane in lanes:
             lane.close()
@@ -180,7 +189,7 @@ def _network(text: str) -> IPv4Network:
         raise InputError(f"--udp-allow: {error}; give an IPv4 address, or a network such as 192.0.2.0/24") from None
 
 
-def _open_lane(spec: str, networks: Sequence[IPv4Network], taken: Sequence[str | None]) -> Lane:
+def _open_lane(spec: str, networks: Sequence[IPv4Network], taken: Sequence[str | None], kind: MakeLane) -> Lane:
     def mistake(cause: str) -> InputError:
         return InputError(f"--udp {spec!r}: {cause}")
 
@@ -207,4 +216,4 @@ def _open_lane(spec: str, networks: Sequence[IPv4Network], taken: Sequence[str |
         bound.close()
         raise mistake(f"cannot bind: {error.strerror}; choose another port or address") from None
     bound.setblocking(False)
-    return Lane(bound, name, int(reply) if reply else None, networks or [_LOOPBACK])
+    return kind(bound, name, int(reply) if reply else None, networks or [_LOOPBACK])

@@ -28,8 +28,8 @@ class Router:
     loop_name: str | None = None
     is_edge_triggered = True
 
-    def __init__(self, stack: ExitStack, access: Access, endpoints: Sequence[str], private: str | None) -> None:
-        """`stack` closes it. The `private` endpoint needs no keys."""
+    def __init__(self, stack: ExitStack, access: Access, endpoints: Sequence[str], private: Sequence[str]) -> None:
+        """`stack` closes it. The `private` endpoints, which only this user can reach, need no keys."""
         context = zmq.Context()
         stack.callback(context.term)
         stack.callback(access.close)
@@ -39,17 +39,26 @@ class Router:
         # Past this ZeroMQ hangs up without a word, so a message just over the limit must still get in to be refused.
         router.maxmsgsize = 4 * limits.MESSAGE_BYTES
         router.tcp_keepalive = 1  # or a rig that lost power would keep its connection for ever
-        if private is not None:
-            router.bind(private)
+        for endpoint in private:
+            router.bind(endpoint)
         access.protect(router)
         self.addresses = [access.bind(router, endpoint) for endpoint in endpoints]
-        self.replies_dropped = 0
-        self._recv, self.fileno = router.recv, router.fileno
+        self._dropped = 0
+        self._recv = router.recv
         self._bell, self._bell_lock = stack.enter_context(context.socket(zmq.DEALER)), threading.Lock()
         self._bell.linger = 0
         self._bell.routing_id = self._bell_id = b"w" + secrets.token_bytes(15)
         router.bind("inproc://bell")
         self._bell.connect("inproc://bell")
+
+    def start(self) -> None:
+        """Call once the server can answer."""
+
+    def replies_dropped(self) -> int:
+        return self._dropped
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
 
     def ring(self) -> None:
         """From any thread: have `serve` collect the workers' results. If the queue is full, it will anyway."""
@@ -74,10 +83,10 @@ class Router:
             replier.answer(part.bytes if len(part) <= SMALL_FRAME else part.buffer, arrived, self._reply, route)
         return True
 
-    def _reply(self, route: Route, reply: bytes | bytearray) -> None:
+    def _reply(self, route: Route, reply: bytes) -> None:
         try:
             for part in route:
                 _send(self._socket, part, _MORE)
             _send(self._socket, reply, _LAST)
         except zmq.ZMQError:  # the client has gone, or reads no replies
-            self.replies_dropped += 1
+            self._dropped += 1

@@ -1,11 +1,11 @@
-"""The floor: a pyzmq ROUTER in a process of its own that sends back what it gets and does nothing else."""
+"""A lane's floor: a process that sends back what it gets and does nothing else. For ZeroMQ it is a pyzmq ROUTER."""
 
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import zmq
 
@@ -49,5 +49,18 @@ def _echo(endpoint: str) -> None:
         send(frame)
 
 
+def _echo_from_compiled_code(endpoint: str) -> None:
+    from controller_service.service.express.thread import IS_SUPPORTED
+    from controller_service.tools.profile.compiled_echo import echo_datagrams, echo_slots
+
+    with ExitStack() as stack:
+        print(
+            echo_slots(stack, endpoint) if endpoint.startswith("shm:") else echo_datagrams(stack, IS_SUPPORTED),
+            flush=True,
+        )
+        sys.stdin.read()
+    os._exit(0)
+
+
 if __name__ == "__main__":
-    _echo(sys.argv[1])
+    (_echo_from_compiled_code if sys.argv[1].startswith(("udp:", "shm:")) else _echo)(sys.argv[1])

@@ -6,6 +6,7 @@ code as a server does, so what differs between the two is the server.
 
 import socket
 import struct
+import time
 from typing import Any, Protocol
 from urllib.parse import urlsplit
 
@@ -13,6 +14,7 @@ import msgpack
 import numpy as np
 import zmq
 
+from controller_client.slots import Slot
 from controller_service.control.design import Design
 from controller_service.controller import Controller
 from controller_service.errors import InputError
@@ -34,11 +36,46 @@ class Link(Protocol):
         """The input and the status."""
 
 
-class ZmqLink:
+class Carrier(Protocol):
+    def exchange(self, frame: bytes) -> bytes: ...
+
+
+class BySocket:
     """Uses a DEALER whose calls block for at most PATIENCE_S."""
 
-    def __init__(self, dealer: "zmq.Socket[bytes]", loop: str, design: Design) -> None:
-        self._dealer, self._loop, self._design = dealer, loop, design
+    def __init__(self, dealer: "zmq.Socket[bytes]") -> None:
+        self._dealer = dealer
+        self.exchange(msgpack.packb({"type": "ping"}))  # the handshake is no part of a step
+
+    def exchange(self, frame: bytes) -> bytes:
+        try:
+            self._dealer.send(frame)
+            return self._dealer.recv()
+        except zmq.Again:
+            raise _silence() from None
+
+
+class BySlot:
+    """As the clients do, it sends by the lane's socket what the slot cannot carry. An echo has no socket."""
+
+    def __init__(self, slot: Slot, socket: BySocket | None) -> None:
+        self._slot, self._socket = slot, socket
+        slot.attach()
+
+    def exchange(self, frame: bytes) -> bytes:
+        slot, reply = self._slot, None
+        if len(frame) <= slot.capacity:
+            slot.post(frame)
+            if (reply := slot.collect(time.perf_counter() + PATIENCE_S)) is None:
+                raise _silence()
+        if not (reply or self._socket):
+            raise InputError(f"a step of {len(frame)} bytes does not fit a slot, and would go by ipc; profile that")
+        return reply or self._socket.exchange(frame)  # type: ignore[union-attr]
+
+
+class MessageLink:
+    def __init__(self, carrier: Carrier, loop: str, design: Design) -> None:
+        self.exchange, self._loop, self._design = carrier.exchange, loop, design
         # What the mode has a real plant send with each step, since it costs the server time.
         self._cost = None
         if design.config.cost_mode == "streamed":
@@ -47,7 +84,6 @@ class ZmqLink:
                 identities = {"kind": "quadratic", "Q_y": np.eye(design.n_y).tolist(), "R": identities["R"]}
             self._cost = design.config.plain().get("cost", identities)
         self._points: list[dict[str, list[float]]] = []
-        self.exchange(msgpack.packb({"type": "ping"}))  # the handshake is no part of a step
 
     def encode(self, t: int, x: Array) -> bytes:
         message: dict[str, Any] = {"type": "step", "loop": self._loop, "t": t, "x": x.tolist()}
@@ -56,13 +92,6 @@ class ZmqLink:
         if self._points:
             message["evaluations"] = [self._evaluate(**point) for point in self._points]
         return msgpack.packb(message)
-
-    def exchange(self, frame: bytes) -> bytes:
-        try:
-            self._dealer.send(frame)
-            return self._dealer.recv()
-        except zmq.Again:
-            raise _silence() from None
 
     def decode(self, reply: bytes, x: Array) -> tuple[Array, str]:
         message = msgpack.unpackb(reply)
@@ -77,15 +106,14 @@ class ZmqLink:
         return {"value": float(dx @ dx + du @ du), "grad_x": (2 * dx).tolist(), "grad_u": (2 * du).tolist()}
 
 
-class EchoLink(ZmqLink):
+class EchoLink:
     """An echo gives no input, so its plant runs under the base alone."""
 
-    def __init__(self, dealer: "zmq.Socket[bytes]", loop: str, design: Design) -> None:
-        super().__init__(dealer, loop, design)
+    def __init__(self, link: Link, design: Design) -> None:
+        self.encode, self.exchange, self._design = link.encode, link.exchange, design
         self._base = None if design.config.is_plain else Controller(without_learning(design))
 
     def decode(self, reply: bytes, x: Array) -> tuple[Array, str]:
-        msgpack.unpackb(reply)
         if self._base is not None:
             return self._base.step(x), "ok"
         return self._design.u_op - self._design.K[:, : len(x)] @ (x - self._design.x_op), "ok"

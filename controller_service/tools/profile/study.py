@@ -15,7 +15,7 @@ from controller_service.tools.profile.workload import Workload
 from controller_service.tools.progress import progress
 
 FORMAT_VERSION = 1
-SWEEP_HZ = (100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000)
+SWEEP_HZ = (100, 200, 500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000)
 REPLY_STAGES = ("decode", "respond", "journal", "encode")
 ON_TIME = 0.99  # the share of steps that must be on time for a rate to be held
 

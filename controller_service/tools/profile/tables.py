@@ -89,8 +89,8 @@ def _advice(run: Figures) -> str:
     if run["latency_us"]["p99"] <= period_us:
         return f"it keeps the rate but not the budget, since p99 is {run['latency_us']['p99']:.0f} us"
     if not run["echo"]["held"]:
-        return "nor does the bare echo, so the limit is the machine and the transport; try a quiet core, or UDP"
-    return "the echo does, so look at the stages; a smaller plant or the UDP lane may fit"
+        return "nor does the bare echo, so the limit is the machine and the transport; try a quiet core, shm or UDP"
+    return "the echo does, so look at the stages; a smaller plant or a faster lane may fit"
 
 
 def _us(value: float | None) -> str:

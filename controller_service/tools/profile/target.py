@@ -12,11 +12,21 @@ from urllib.parse import urlsplit
 import zmq
 
 from controller_client import Connection, ServerTimeout, ServiceError
+from controller_client.slots import SCHEME, Slot
 from controller_client.sockets import connect
 from controller_service.errors import InputError
 from controller_service.service.launch import Launched, launch
 from controller_service.tools.profile.echo import echo_server
-from controller_service.tools.profile.links import PATIENCE_S, EchoLink, Link, UdpLink, ZmqLink
+from controller_service.tools.profile.links import (
+    PATIENCE_S,
+    BySlot,
+    BySocket,
+    Carrier,
+    EchoLink,
+    Link,
+    MessageLink,
+    UdpLink,
+)
 from controller_service.tools.profile.workload import Workload
 
 LANE_LOOP = "profile"  # a lane serves one name, which the server was given when it started
@@ -39,6 +49,16 @@ class Target:
     def dealer(self) -> "zmq.Socket[bytes]":
         return connect(self.endpoint, PATIENCE_S, self.server_key, self.client_key)
 
+    @contextmanager
+    def carrier(self, has_socket: bool = True) -> Iterator[Carrier]:
+        with ExitStack() as stack:
+            if self.transport != "shm":
+                yield BySocket(stack.enter_context(self.dealer()))
+                return
+            slot = stack.enter_context(closing(Slot(self.endpoint.removeprefix(SCHEME))))
+            socket = BySocket(stack.enter_context(Target(slot.socket_endpoint()).dealer())) if has_socket else None
+            yield BySlot(slot, socket)
+
     def ask(self, **message: Any) -> dict[str, Any]:
         keys = {"server_key": self.server_key, "client_key": self.client_key}
         with Connection(self.endpoint, timeout=ANSWER_TIMEOUT_S, **keys) as connection:
@@ -59,8 +79,8 @@ class Target:
                 with closing(UdpLink(self._lane(name))) as link:
                     yield OpenLoop(self, name, link)
             else:
-                with self.dealer() as dealer:
-                    yield OpenLoop(self, name, ZmqLink(dealer, name, workload.design))
+                with self.carrier() as carrier:
+                    yield OpenLoop(self, name, MessageLink(carrier, name, workload.design))
         finally:
             with suppress(ServerTimeout, ServiceError):  # the first fault is the one to report
                 self.ask(type="close", loop=name)
@@ -92,13 +112,15 @@ def own_server(transport: str, journal: bool = False, options: Sequence[str] = (
     with tempfile.TemporaryDirectory(prefix="profile-") as folder:
         lane = ["--udp", f"0,loop={LANE_LOOP}"] if transport == "udp" else []
         state = ["--state-dir", f"{folder}/state"] if journal else []
-        with launch(*lane, *state, *options, bind=_free_endpoint(transport, folder)) as server:
-            yield Target(server.endpoint, udp=transport == "udp"), server
+        shared = _free_endpoint(transport, folder) if transport == "shm" else None
+        bind = _free_endpoint("ipc" if transport == "ipc" else "tcp", folder)
+        with launch(*lane, *state, *(["--shm", shared] if shared else []), *options, bind=bind) as server:
+            yield Target(shared or server.endpoint, udp=transport == "udp"), server
 
 
 @contextmanager
 def own_echo(transport: str) -> Iterator[Target]:
-    """The floor for a transport. For UDP it is still ZeroMQ over tcp: the thing that the lane is there to beat."""
+    """The floor for a transport."""
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="profile-"))
         yield Target(stack.enter_context(echo_server(_free_endpoint(transport, folder))))
@@ -106,12 +128,18 @@ def own_echo(transport: str) -> Iterator[Target]:
 
 @contextmanager
 def echo_link(echo: Target, workload: Workload) -> Iterator[Link]:
-    with echo.dealer() as dealer:
-        yield EchoLink(dealer, "profile-00000000", workload.design)
+    design = workload.design
+    if echo.transport == "udp":
+        with closing(UdpLink(echo.endpoint)) as link:
+            yield EchoLink(link, design)
+    else:
+        with echo.carrier(has_socket=False) as carrier:
+            yield EchoLink(MessageLink(carrier, "profile-00000000", design), design)
 
 
 def _free_endpoint(transport: str, folder: str) -> str:
-    return f"ipc://{folder}/socket" if transport == "ipc" else "tcp://127.0.0.1:*"
+    endpoints = {"ipc": f"ipc://{folder}/socket", "shm": f"{SCHEME}profile-{secrets.token_hex(4)}", "udp": "udp://"}
+    return endpoints.get(transport, "tcp://127.0.0.1:*")
 
 
 def _is_local(host: str | None) -> bool:
