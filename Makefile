@@ -5,7 +5,7 @@ PYTHON ?= $(shell for name in python3 python3.14 python3.13 python3.12 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 
-.PHONY: demo install test lint
+.PHONY: demo install test lint docs
 
 demo: install
 	@$(BIN)/controller-service demo
@@ -21,6 +21,11 @@ lint: .venv/installed-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Any warning, such as a broken link, fails the build.
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/docs
+	@echo "The manual is at build/docs/index.html"
+
 # pip is the last thing that venv makes, so a failed attempt is tried again.
 $(BIN)/pip:
 	@$(or $(PYTHON),false) $(IS_RECENT) || { echo "Python 3.11 or later is needed; name it with PYTHON=..." >&2; exit 1; }
@@ -33,6 +38,10 @@ $(BIN)/pip:
 
 .venv/installed-test: .venv/installed
 	$(INSTALL) ".[test]"
+	@touch $@
+
+.venv/installed-docs: .venv/installed
+	$(INSTALL) ".[docs]"
 	@touch $@
 
 # The type check reads the optional dependencies that the tests bring.
