@@ -1,6 +1,7 @@
 """The options of a simulation, which `simulate` and `report` share."""
 
 import argparse
+import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
     from controller_service.tools.simulation import Scenario, Simulation
 
 _GENERATED: dict[str, Any] = {"noise": "student-t", "correlation": 0.9, "seed": 0, "steps": 10_000}
+_REPEATED = (  # in a command that is suggested
+    *("time", "dt", "measures", "states", "inputs", "outputs", "through_inputs", "noise", "correlation", "seed"),
+    *("center", "scale", "steps", "sensor_noise", "hide_model", "excitation", "server", "server_key", "client_key"),
+)
 
 
 def add_scenario(parser: argparse.ArgumentParser) -> None:
@@ -77,6 +82,48 @@ def run_scenario(args: argparse.Namespace, *, policies: int = 0) -> tuple["Simul
     for warning in simulation.warnings:
         warn(warning)
     return simulation, description
+
+
+def why_no_saving(args: argparse.Namespace, simulation: "Simulation") -> dict[str, str | None] | None:
+    """The `reason`, and a command to `try` if there is one. None if the loop did save."""
+    from controller_service.tools.no_saving import explain, saved_nothing
+
+    if not saved_nothing(simulation):
+        return None
+    correlation = _GENERATED["correlation"] if args.correlation is None else args.correlation
+    finding = explain(simulation, None if args.disturbance else correlation, _size_in_words(args, simulation.design))
+    changed = argparse.Namespace(**vars(args) | dict(finding.options))
+    is_new = _command(changed) != _command(args)
+    return {"reason": finding.reason, "try": _command(changed) if is_new else None}
+
+
+def _size_in_words(args: argparse.Namespace, design: "Design") -> str:
+    noun = "input" if _is_through_inputs(args, design) else "output" if args.outputs else "state"
+    which = f"each {noun}" + " listed" * bool(args.inputs or args.outputs or args.states)
+    where = f"added to {which} at every step, in that {noun}'s own units"
+    if args.disturbance:
+        return f"the recording, added to the {noun}s at every step, in their own units; --scale changes its size"
+    size = "scale" if args.noise == "alpha-stable" else "rms"
+    return f"noise of {size} {1 if args.scale is None else abs(args.scale):g}, {where}"
+
+
+def _command(args: argparse.Namespace) -> str:
+    """The same simulation, as a line for a shell."""
+    words = ["controller-service", "simulate", str(args.config)]
+    for name in _REPEATED:
+        value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
+        if value is True:
+            words.append(flag)
+        elif value is not None and value is not False:
+            text = ",".join(str(each).removesuffix(".0") for each in (value if isinstance(value, list) else [value]))
+            words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
+    return shlex.join(words)
+
+
+def _is_through_inputs(args: argparse.Namespace, design: "Design") -> bool:
+    """That is the default for a model with outputs, whose states often mean nothing by themselves."""
+    by_default = design.config.plant.n_outputs and not (args.states or args.outputs)
+    return bool(args.inputs or args.through_inputs or by_default)
 
 
 def _config(args: argparse.Namespace) -> "LoopConfig":
@@ -149,8 +196,7 @@ def _disturbance(args: argparse.Namespace, design: "Design") -> tuple["Scenario"
     has_outputs, (outputs, inputs) = design.config.plant.n_outputs > 0, signal_names(design)
     if args.outputs and not has_outputs:
         raise InputError("--outputs: this loop measures its state; use --states, or add plant.C")
-    # The states of a model with outputs often mean nothing by themselves.
-    through_inputs = bool(args.inputs or args.through_inputs or (has_outputs and not (args.states or args.outputs)))
+    through_inputs = _is_through_inputs(args, design)
     option = "--inputs" if through_inputs else "--outputs" if args.outputs else "--states"
     names = {"--inputs": inputs, "--outputs": outputs, "--states": state_names(design)}[option]
     words = args.inputs or args.outputs or args.states

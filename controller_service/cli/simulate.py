@@ -1,7 +1,8 @@
 """Run a config in closed loop under a recorded or generated disturbance, and compare its cost with its base's.
 
 That is LQR, LQG if outputs are measured, or the config's own `base`. The plant starts at its operating point. Each cost
-is the plain sum of c_t over the same disturbances, on the true signals, without sensor noise.
+is the plain sum of c_t over the same disturbances, on the true signals, without sensor noise. If the loop saves less
+than 2%, the output says why, and what to try.
 """
 
 import argparse
@@ -41,11 +42,15 @@ def run(args: argparse.Namespace) -> int:
     simulation, disturbance = scenario.run_scenario(args)
     diverged = simulation.outcome.trajectory.diverged
     regret = _regret(simulation) if args.regret and not diverged else None
+    why = scenario.why_no_saving(args, simulation)
     if args.json:
-        print_json(summarize(simulation) | {"disturbance": disturbance} | (asdict(regret) if regret else {}))
+        about = {"disturbance": disturbance, "no_saving": why}
+        print_json(summarize(simulation) | about | (asdict(regret) if regret else {}))
     else:
         rows = summary_rows(simulation, "round trip" if args.server else "step")
-        print_table([("disturbance", disturbance), *rows, *(_regret_rows(regret) if regret else ())])
+        rows += _regret_rows(regret) if regret else []
+        advice = [("why no saving", why["reason"]), ("try", why["try"])] if why else []
+        print_table([("disturbance", disturbance), *rows, *(row for row in advice if row[1])])
     return int(diverged)
 
 
