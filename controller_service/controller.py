@@ -145,6 +145,19 @@ class Controller:
         """The plant in use, given or identified, as a config's `plant`; None while there is none."""
         return self._loop.model()
 
+    def linear_law(self) -> dict[str, Any]:
+        """The policy in force and its base, as a discrete controller on e = reference - y: `A`, `B`, `C`, `D`, the
+        constant `offset` that it adds to u, and `dt`. It can be another loop's `base`.
+        """
+        return self._loop.linear_law()
+
+    def margins(self) -> dict[str, Any] | None:
+        """The peak sensitivity and the disk, gain, phase and delay margins of that law, at the model's input.
+
+        None while there is no model.
+        """
+        return self._loop.margins()
+
     def save_policy(self) -> dict[str, Any]:
         """The policy in force, as plain values that JSON can hold."""
         self._loop.prepare()

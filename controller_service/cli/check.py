@@ -1,10 +1,11 @@
-"""Show what the service makes of a config: its sizes, its base, the closed-loop poles and the memory that it needs.
+"""Show what the service makes of a config: its sizes, its base, the closed-loop poles and the base's margins.
 
 A config that passes will open. Kappa and gamma are the paper's constants of strong stability, and H is the number of
 past disturbances that the policy uses.
 """
 
 import argparse
+import cmath
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,7 +22,7 @@ controller-service check plant.mat --time continuous --dt 0.01
 controller-service check plant.yaml --json
 """
 
-_MOST_SHOWN = 12
+_MOST_SHOWN, _DEADBEAT = 12, 1e-9
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     from controller_service.files.continuity import time_warnings
 
     loop_design = design(parse_config(config))
-    facts = describe(loop_design)
+    facts = describe(loop_design) | {"margins": loop_design.margins()}
     if loop_design.config.plant.is_unknown:
         facts |= dict.fromkeys(("n_x", "K", "poles", "H"))
     for warning in facts["warnings"]:
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _print_facts(design: "Design", facts: dict[str, Any]) -> None:
-    from controller_service.tools.description import design_rows
+    from controller_service.tools.description import design_rows, margin_rows
 
     print_table(design_rows(design))
     if design.config.plant.is_unknown:
@@ -58,7 +59,10 @@ def _print_facts(design: "Design", facts: dict[str, Any]) -> None:
     if design.config.base is None:
         _print_gain(design)
     print("\nclosed-loop poles, slowest first:")
-    print_table([("", "pole", "modulus", "time constant"), *_pole_rows(facts["poles"], design.config.plant.dt)])
+    dt, one_by_one = design.config.plant.dt, ", one at a time but for the peak" * (design.n_u > 1)
+    print_table([("", "pole", "modulus", "frequency", "damping", "time constant"), *_pole_rows(facts["poles"], dt)])
+    print(f"\nmargins of the base, at the plant's input{'s' * (design.n_u > 1)}{one_by_one}:")
+    print_table([("", *row) for row in margin_rows(facts["margins"], dt)])
 
 
 def _print_gain(design: "Design") -> None:
@@ -73,11 +77,15 @@ def _print_gain(design: "Design") -> None:
         print_table([("", "", *states), *rows])
 
 
-def _pole_rows(poles: list[list[float]], dt: float | None) -> Iterator[tuple[str, str, str, str]]:
+def _pole_rows(poles: list[list[float]], dt: float | None) -> Iterator[tuple[str, ...]]:
+    from controller_service.tools.description import frequency
+
     upper = sorted((complex(*pole) for pole in poles if pole[1] >= 0), key=abs, reverse=True)
     for pole in upper[:_MOST_SHOWN]:
         steps = -1 / math.log(abs(pole)) if pole else 0
         place = f"{pole.real:.6g}" + (f" ± {pole.imag:.6g}i" if pole.imag else "")
-        yield "", place, f"{abs(pole):.6g}", f"{steps * dt:.3g} s" if dt else f"{steps:.3g} steps"
+        rate = cmath.log(pole) if abs(pole) > _DEADBEAT else None
+        natural = (frequency(abs(rate), dt), f"{-rate.real / abs(rate):.3g}") if rate else ("-", "-")
+        yield "", place, f"{abs(pole):.6g}", *natural, f"{steps * dt:.3g} s" if dt else f"{steps:.3g} steps"
     if len(upper) > _MOST_SHOWN:
-        yield "", "... and faster ones", "", ""
+        yield "", "... and faster ones", "", "", "", ""

@@ -37,14 +37,14 @@ def run(args: argparse.Namespace) -> None:
     from rich.console import Console
 
     from controller_client import Connection
-    from controller_service.service.monitoring.survey import survey
+    from controller_service.service.monitoring.survey import Margins, survey
     from controller_service.tools import watch
 
     if not SHORTEST_INTERVAL_S <= args.interval <= LONGEST_INTERVAL_S:
         raise InputError(f"--interval is in seconds, from {SHORTEST_INTERVAL_S} to {LONGEST_INTERVAL_S}")
     keys = {"server_key": args.server_key, "client_key": args.client_key}
     with Connection(args.endpoint, timeout=ANSWER_TIMEOUT_S, **keys) as connection:
-        found = survey(connection, args.loop)
+        found = Margins().add_to(survey(connection, args.loop), connection)
         if sys.stdout.isatty() and not (args.once or args.json):
             with suppress(KeyboardInterrupt):
                 watch.follow(connection, args.endpoint, args.loop, args.interval, found)

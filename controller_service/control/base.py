@@ -32,10 +32,11 @@ class BaseConfig(Model):
     ki: Vector | None = None
     kd: Vector | None = None
     tf: Vector | None = None
+    offset: Vector | None = None
 
     @model_validator(mode="after")
     def _be_one_form(self) -> Self:
-        given = {key for key, value in self if value is not None} - {"kind"}
+        given = {key for key, value in self if value is not None} - {"kind", "offset"}
         if self.kind is None and given & _FORMS["pid"]:
             raise InputError('base.kind: is required for a PID; add kind = "pid"')
         keys = _FORMS[self.kind] if self.kind else {"num", "den"} if given & {"num", "den"} else set("ABCD")

@@ -18,6 +18,7 @@ from controller_service.control.kalman import refuse_undetectable
 from controller_service.control.learners import LearnerConfig
 from controller_service.control.learners.interface import Plan
 from controller_service.control.learners.none import NoneConfig
+from controller_service.control.margins import Response
 from controller_service.control.plant import Parts, Plant
 from controller_service.control.stability import certify, is_stable, lqr, refuse_unreachable, spectral_radius
 from controller_service.control.wiring import wire, with_readings
@@ -78,6 +79,17 @@ class Design:
     def plant(self) -> Plant:
         return Plant.of(self.config.plant, self.A, self.B, self.K, self.parts)
 
+    @cached_property
+    def response(self) -> Response:
+        with np.errstate(all="ignore"):
+            return Response.of(self.plant(), self.plan)
+
+    def margins(self, M: Array | None = None) -> dict[str, Any] | None:
+        """Of that policy on the model, or of the base alone. None with no model."""
+        if self.config.plant.is_unknown:
+            return None
+        return self.response.margins(np.zeros((self.n_u, self.feature_count)) if M is None else M, self.config.plant.dt)
+
     @property
     def feature_count(self) -> int:
         return feature_count(self.n_y, self.plan.lags, self.plan.poles)
@@ -125,7 +137,7 @@ def _design(config: LoopConfig, given: Parts, cost: Cost) -> Design:
     K, W, notes = _base_gain(config, cost, A, B)
     parts = {} if config.is_plain else wire(config, A, B, K, W, given)
     plant = Plant.of(config.plant, A, B, K, parts)
-    aim(cost, steady_response(config, plant))
+    aim(cost, *steady_response(config, plant, parts))
     plan = learner_of(config).plan(
         plant, W, config.cost_mode == "fixed" and not len(cost.ridges) and (W == cost.W).all()
     )
@@ -143,6 +155,8 @@ def _design(config: LoopConfig, given: Parts, cost: Cost) -> Design:
                 'set learner.memory to a smaller H, or use the "auto" learner'
             )
         raise InputError(f"memory_limit_mb: the loop {needed}; raise it, or reduce the model")
+    if not given:  # under a fitted model that the base does not hold within the bound, nothing learned is applied
+        _check_bound(draft)
     if draft.history_depth < plan.lags + 4:
         notes.append(f"memory_limit_mb keeps the last {draft.history_depth - 2} policies, not H + 2 = {plan.lags + 2}")
     return Design(config, A, B, K, plan, (*notes, *plan.warnings), parts)
@@ -153,9 +167,16 @@ def learner_of(config: LoopConfig) -> LearnerConfig:
     return NoneConfig(kind="none") if config.plant.is_unknown else config.learner
 
 
-def steady_response(config: LoopConfig, plant: Plant) -> Array:
-    """By which a cost moves the set-point. That of a user's base is moved only by a reference."""
-    return plant.steady_response() if config.base is None else np.zeros((0, 0))
+def steady_response(config: LoopConfig, plant: Plant, parts: Parts) -> tuple[Array, Array | None]:
+    """By which a cost moves the set-point. That of a user's base is moved only by a reference or its own offset."""
+    return plant.steady_response() if config.base is None or "bias" in parts else np.zeros((0, 0)), parts.get("bias")
+
+
+def _check_bound(made: Design) -> None:
+    most = made.config.learner.max_sensitivity
+    if most is not None and (margins := made.margins()) and (peak := margins["peak_sensitivity"]) > most:
+        mend = f"raise it above {peak:.3g}, or give the base more margin"
+        raise InputError(f"learner.max_sensitivity: is {most:g}, but the base alone has a peak of {peak:.4g}; {mend}")
 
 
 def _base_gain(config: LoopConfig, cost: Cost, A: Array, B: Array) -> tuple[Array, Array, list[str]]:

@@ -37,7 +37,7 @@ def _dynamic_law(step: Step) -> dict[str, Any]:
     # The filter's state is the prediction. The reading replaces its first part, and corrects the rest.
     E = plant.correction()
     keep = np.eye(size) - np.pad(E, ((0, 0), (0, size - n)))
-    none = np.zeros((len(kept), m))
+    none, bias = np.zeros((len(kept), m)), step.reference.bias if len(step.reference.bias) else 0.0
     return {
         "A": (plant.A @ keep)[np.ix_(kept, kept)],
         "B": (plant.A @ E)[kept],
@@ -48,8 +48,8 @@ def _dynamic_law(step: Step) -> dict[str, Any]:
         "D_r": step.reference.gain,
         "tracking": step.windup.tracking if len(step.windup.tracking) else none,
         "windup": step.windup.windup if len(step.windup.windup) else none,
-        "offset": step.offset * (not step.reference.given),
+        "offset": (step.offset - bias) * (not step.reference.given),
         "y_op": plant.x_op,
-        "u_op": plant.u_op,
+        "u_op": plant.u_op + bias,  # which, unlike the offset, still counts under a reference
         "state": step.estimator.predicted[kept] * (not step.estimator.restarting),
     }

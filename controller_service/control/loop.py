@@ -23,6 +23,7 @@ from controller_service.control.identification.handover import carry_over
 from controller_service.control.identification.identifier import Identifier
 from controller_service.control.identification.redesign import Found, Outcome, redesign
 from controller_service.control.learners.interface import Plan
+from controller_service.control.linear_law import offset_law
 from controller_service.control.reference import Reference
 from controller_service.control.step import NOT_FINITE, STATUSES, Step
 from controller_service.control.supervisor import findings
@@ -38,7 +39,7 @@ class _Applied(Model):
 class Loop:
     def __init__(self, design: Design) -> None:
         self.design, self.n_x, self.n_u = design, design.n_y, design.n_u  # x is the reading
-        self._mode, response = design.config.cost_mode, steady_response(design.config, design.plant())
+        self._mode, response = design.config.cost_mode, steady_response(design.config, design.plant(), design.parts)
         self.costs = Schedule(design.config.cost, design.config.parsed_cost, response)
         self.batch = tuple(self.costs.changes)
         step = self._build(design, None)
@@ -59,7 +60,8 @@ class Loop:
         self.working, plant = design, design.plant()
         self.step = step = Step.at_rest(design, plant, self.costs, old)
         reference = Reference.unset(plant, design.parts, self.costs.configured.cost.curvature(penalties=False))
-        self.training, self._samples = Training.of(step, design.plan, reference), step.samples
+        self.training = Training.of(step, design.plan, reference, design.config.learner.max_sensitivity)
+        self._samples = step.samples
         self.learner = learner_of(design.config).build(plant, design.plan)
         self._train = machine_code(train, self.training, self.learner, self.costs.latest.cost, 0, 0, 0, False)
         return step
@@ -305,6 +307,16 @@ class Loop:
 
     def policy_matrix(self) -> Array:
         return self.step.law.history.in_force().copy()
+
+    def linear_law(self) -> dict[str, Any]:
+        """The policy in force and its base, as a config's `base`."""
+        step = self.step
+        law, offset = offset_law(step.plant, self.working.plan, self.policy_matrix(), step.offset, step.reference)
+        matrices = {name: matrix.tolist() for name, matrix in law._asdict().items()}
+        return matrices | {"offset": offset.tolist(), "dt": self.design.config.plant.dt}
+
+    def margins(self) -> dict[str, Any] | None:
+        return self.working.margins(self.policy_matrix())
 
     def reset_policy(self) -> None:
         self.prepare()

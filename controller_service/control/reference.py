@@ -23,7 +23,7 @@ _ABRUPT = 4.0  # a drift that outgrows the last two by more is a jump of the set
 
 
 class Reference(State):
-    _caches = "plant gain response resting entry weights following"
+    _caches = "plant gain response resting entry weights bias biased following"
 
     # Parameters
     plant: Plant
@@ -32,6 +32,8 @@ class Reference(State):
     resting: Matrix  # from r to the (x, u) where the base settles, and to its next state
     entry: Matrix
     weights: Vector  # of each state in the cost
+    bias: Vector  # a base's own offset, and the (x, u) where that alone settles; empty if it has none
+    biased: Vector
     # Running state: r itself, and the rest in deviations from the operating point
     given: int = 0
     value: Vector
@@ -58,6 +60,8 @@ class Reference(State):
             resting=parts.get("resting", none).copy(),
             entry=parts.get("reference_entry", none)[plant.own :].copy(),
             weights=weights,
+            bias=parts.get("bias", np.zeros(0)).copy(),
+            biased=parts.get("biased", np.zeros(0)).copy(),
             origin=np.zeros(len(parts.get("resting", none))),
             **arrays,
         )
@@ -114,3 +118,6 @@ def _follow_reading(reference: Reference) -> None:
     matvec(reference.offset, 0.0, reference.gain, target, 1.0)
     matvec(reference.centre, 0.0, reference.response, target, 1.0)
     matvec(reference.origin, 0.0, reference.resting, target, 1.0)
+    if len(reference.bias):
+        blend(reference.offset, 1.0, reference.bias, 1.0)
+        blend(reference.origin, 1.0, reference.biased, 1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from controller_service.compiled.jit import entry, kernel
 from controller_service.compiled.linalg import blend, copy
 from controller_service.compiled.state import Matrix, State, Vector
+from controller_service.control.bound import Bound, fit_within
 from controller_service.control.costs.form import Cost, evaluate
 from controller_service.control.history import History, stage
 from controller_service.control.learners.interface import (
@@ -62,6 +63,7 @@ class Training(State):
     dynamics: Dynamics
     guard: Guard
     audit: Audit
+    bound: Bound
     reference: Reference  # a twin of the step's, at the sample in hand
     guarded: int
     reporting: int = 1  # whether anyone will read the baseline and the evidence against the model
@@ -85,7 +87,7 @@ class Training(State):
     error: Vector
 
     @classmethod
-    def of(cls, step: Step, plan: Plan, reference: Reference) -> "Training":
+    def of(cls, step: Step, plan: Plan, reference: Reference, max_sensitivity: float | None) -> "Training":
         plant, count = step.plant, BASELINE_POINTS + plan.queries
         width, regressed = plant.costed + len(plant.K), plant.n * plan.robust * plant.is_plain
         return cls(
@@ -98,6 +100,7 @@ class Training(State):
             dynamics=Dynamics.fresh(plant.A[:regressed, :regressed]),
             guard=Guard.over(signal_weights(plan.numbers), plant.n),
             audit=Audit(lenient=audits.STRICT if plant.doubt.any() else audits.LENIENT),
+            bound=Bound.of(plant, plan, max_sensitivity),
             reference=reference,
             feed=np.zeros(plant.n),
             level=np.zeros(width),
@@ -162,6 +165,9 @@ def _train(
         training.observed = 0
     share = 0.0 if guard.fallback or (training.troubled and not training.frozen) else guard.share
     share *= 0.0 if training.audit.remaining else training.audit.share
+    if last and learner.revision != training.revision and len(training.bound.base):
+        fit_within(training.bound, learner.M)
+    share = min(share, training.bound.share)
     if last and (learner.revision != training.revision or share != training.share):
         training.revision, training.share = learner.revision, share
         stage(training.history, learner.M, share)

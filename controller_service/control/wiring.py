@@ -10,6 +10,7 @@ from controller_service.control.costs.set_point import nearest_gain
 from controller_service.control.plant import Parts, Plant, delayed
 from controller_service.control.stability import cost_to_go, is_stable, lqr, refuse_unreachable, spectral_radius
 from controller_service.control.systems import System
+from controller_service.control.validation import as_vector
 from controller_service.errors import InputError
 
 PENALTY = 0.02  # on the learned action, as a share of what a white one costs: an integrator would hide a slow one
@@ -30,6 +31,8 @@ def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array, given: Part
     whole = delayed(*with_readings(config, A, B), np.pad(K, ((0, 0), (p, 0))), config.plant.input_delay)
     parts = dict(zip("ABK", whole, strict=True)) | {"costed": np.array(float(len(W) - m))}
     if config.base is not None:
+        if config.base.offset is not None and config.identifies:
+            raise InputError("base.offset: does not go with learner.excitation; add the offset to plant.u_op")
         parts |= _close_base(config, A, B, parts, config.base.system(n_y, m, config.plant.dt), given)
     if config.plant.is_unknown:
         return parts | _following_blindly(parts, n_y)
@@ -41,6 +44,9 @@ def wire(config: LoopConfig, A: Array, B: Array, K: Array, W: Array, given: Part
         parts |= _filter(config, A, plant, P, curvature)
     if config.base is not None and config.learner.kind != "none":
         parts |= _shaping(plant, W, PENALTY * curvature)
+    if config.base is not None and config.base.offset is not None:
+        bias = as_vector(config.base.offset, m, "base.offset", "input")
+        parts |= {"bias": bias, "biased": plant.steady_response() @ bias}
     return parts | _following(Plant.of(config.plant, A, B, K, parts), W, parts)
 
 

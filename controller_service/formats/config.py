@@ -30,17 +30,19 @@ _PLANT = _keys(
     input_delay=0,
     missing="refuse",
 )
-_SECTIONS = {"plant": _PLANT, "base": _keys("kind A B C D num den time dt kp ki kd tf"), "noise": _keys("W V")}
+_SECTIONS = {"plant": _PLANT, "base": _keys("kind A B C D num den time dt kp ki kd tf offset"), "noise": _keys("W V")}
 _KINDS = {
     "quadratic": _keys("kind Q R N q r x_ref u_ref Q_y q_y y_ref"),
     **dict.fromkeys(("huber", "log_cosh"), _keys("kind Q R delta delta_u x_ref u_ref Q_y y_ref", delta=[1.0])),
     "box": _keys("kind x_min x_max u_min u_max weight y_min y_max", weight=1.0),
     "polytope": _keys("kind F G h weight F_y", weight=1.0),
     "sum": _keys("kind terms weights"),
-    "auto": _keys("kind authority probe excitation", probe=True),
-    "none": _keys("kind authority probe", probe=True),
+    "auto": _keys("kind authority probe excitation max_sensitivity", probe=True),
+    "none": _keys("kind authority probe max_sensitivity", probe=True),
     "paper": _keys(
-        "kind horizon schedule alpha sigma_min kappa gamma memory eta authority probe", schedule="convex", probe=True
+        "kind horizon schedule alpha sigma_min kappa gamma memory eta authority probe max_sensitivity",
+        schedule="convex",
+        probe=True,
     ),
 }
 

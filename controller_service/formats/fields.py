@@ -54,6 +54,7 @@ training.audit      training.audit        remaining share overstates steps level
 training.audit      training.audit        level_before paid_before claimed_before usual unrest gusts has_acted
 training.audit      training.audit        age calm debt tolerance strikes pause
 training.audit      training.audit        clear_tolerance clear_strikes clear_pause
+training.bound      training.bound        share
 training            training              guarded offset probes=queries points values gradients source done observed
 training            training              wanted frozen revision share skipped rollbacks troubled
 learner             learner               M revision

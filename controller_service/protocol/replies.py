@@ -176,6 +176,43 @@ class PlantModel(Extensible):
     plant: dict[str, Any] | None = Field(description="As `plant` in config.json, or nil while there is none.")
 
 
+class Law(Extensible):
+    """u = u_op + offset + Cs + De and s' = As + Be, on e = reference - x."""
+
+    A: list[Vector]
+    B: list[Vector]
+    C: list[Vector]
+    D: list[Vector]
+    offset: Vector
+    dt: float | None
+
+
+class LinearLaw(Extensible):
+    """Answers `linear_law`."""
+
+    type: Literal["linear_law"]
+    law: Law
+
+
+class Robustness(Extensible):
+    """At the plant's input. A margin that nothing limits is nil."""
+
+    peak_sensitivity: float
+    peak_turn: float = Field(description="The frequency of that peak, in radians a step.")
+    disk_margin: float
+    gain_margin: float | None = Field(description="The factor nearest to 1 that makes the loop unstable.")
+    phase_margin: float | None = Field(description="In degrees.")
+    delay_margin_steps: float | None
+    delay_margin_s: float | None
+
+
+class Margins(Extensible):
+    """Answers `margins`."""
+
+    type: Literal["margins"]
+    margins: Robustness | None = Field(description="Nil while there is no model.")
+
+
 class State(Extensible):
     """Answers `save_state`."""
 
@@ -199,4 +236,6 @@ class Error(Extensible):
     t: int | None = Field(None, description="Present when a step was refused.")
 
 
-REPLIES = by_type(Pong, Opened, Control, Ack, Stats, Loops, History, Policy, PlantModel, State, Closed, Error)
+REPLIES = by_type(
+    Pong, Opened, Control, Ack, Stats, Loops, History, Policy, PlantModel, LinearLaw, Margins, State, Closed, Error
+)

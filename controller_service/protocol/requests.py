@@ -87,6 +87,18 @@ class GetModel(LoopRequest):
     type: Literal["model"]
 
 
+class GetLinearLaw(LoopRequest):
+    """Get the policy in force and its base, as one linear controller."""
+
+    type: Literal["linear_law"]
+
+
+class GetMargins(LoopRequest):
+    """Get that controller's margins on the model."""
+
+    type: Literal["margins"]
+
+
 class SavePolicy(LoopRequest):
     """Get the learned policy."""
 

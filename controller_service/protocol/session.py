@@ -112,6 +112,10 @@ class Session:
                 return {"type": "history", **loop.history(self.most_policies(request))}
             case requests.GetModel():
                 return {"type": "model", "plant": loop.model()}
+            case requests.GetLinearLaw():
+                return {"type": "linear_law", "law": self._linear_law()}
+            case requests.GetMargins():
+                return {"type": "margins", "margins": loop.margins()}
             case requests.SavePolicy():
                 loop.prepare()
                 self.changed("prepare")
@@ -136,6 +140,13 @@ class Session:
 
     def most_policies(self, request: requests.History) -> int:
         return min(request.count, max(1, limits.MESSAGE_VALUES // max(1, self.loop.step.law.history.in_force().size)))
+
+    def _linear_law(self) -> Reply:
+        loop = self.loop
+        if (order := loop.policy_matrix().shape[1] + 2 * len(loop.step.plant.A)) ** 2 > limits.MESSAGE_VALUES:
+            cause = f"the law has up to {order} states, too many to send back in one message"
+            raise Refusal("limit", f"{cause}; load the saved policy into a Controller in your own process")
+        return loop.linear_law()
 
     def _saved_state(self) -> bytes:
         saved = state.pack(state.take_snapshot(self.loop))

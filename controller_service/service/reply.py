@@ -32,8 +32,8 @@ Route = list[bytes]  # whatever a transport needs in order to send the reply
 Send = Callable[[Route, bytes], None]
 
 _MAY_BE_LARGE = ("open", "step", "cost", "load_policy", "restore_state")
-_BESIDE_LEARNING = ("open", "step", "cost", "restart", "stats", "history")
-_SLOW = ("history", "save_policy", "load_policy", "freeze", "reset_policy", "save_state", "restore_state")
+_BESIDE_LEARNING = ("open", "step", "cost", "restart", "stats", "history", "margins")
+_SLOW = ("history", "linear_law", "save_policy", "load_policy", "freeze", "reset_policy", "save_state", "restore_state")
 _SMALL_HISTORY = 20_000  # numbers, which take about a millisecond to encode
 _PARKED_OVERHEAD = 1024  # about what Python takes to keep a request
 
@@ -95,6 +95,8 @@ class Replier:
                 _read(request)
             name, kind = request.head.get("loop", ""), request.head["type"]
             if live := self._loops.get(name):
+                if kind == "margins" and name not in self._held:
+                    return self._find_margins(request, live)
                 if live in self.scheduler.lent and (seen := self._look_at(live, request.parsed)):
                     return request.send(request.route, seen)
                 self.scheduler.settle(live)
@@ -125,6 +127,20 @@ class Replier:
                 with self._yielding:
                     return encode({"type": "history", **live.loop.describe(past)})
         return None
+
+    def _find_margins(self, request: _Request, live: LiveLoop) -> None:
+        """On a worker, from a copy of the policy, since `watch` keeps asking and the loop's steps must go on."""
+
+        def found(outcome: Outcome[Reply | None]) -> None:
+            if error := outcome.error:
+                return self._refuse(request, error)
+            request.send(request.route, encode({"type": "margins", "margins": outcome.result()}))
+
+        if live in self.scheduler.unsettled:
+            self.scheduler.settle(live)
+        is_lent, copy = live in self.scheduler.lent, live.loop.policy_matrix
+        M = self.scheduler.read(live, copy) if is_lent else copy()
+        self.scheduler.workers.start(partial(live.loop.working.margins, M), found)
 
     def _park(self, key: Hashable, request: _Request) -> None:
         size = len(request.frame) + sum(map(len, request.route)) + _PARKED_OVERHEAD

@@ -1,5 +1,7 @@
 """A loop's design in words, for `check` and the report."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 from controller_service.control.design import Design, describe
@@ -45,7 +47,6 @@ def design_rows(design: Design) -> list[tuple[str, str]]:
     step = f", with a step of {plant.dt:g} s" if plant.dt else ""
     outputs = f", {counted(plant.n_outputs, 'output')}" * bool(plant.n_outputs)
     states = "no model" if plant.is_unknown else counted(design.n_x, "state")
-    limits = [key for key in ("u_min", "u_max", "du_max") if getattr(plant, key) is not None]
     certificate = "no certificate was found; only the paper learner needs one"
     if facts["kappa"] is not None:
         certificate = f"kappa {facts['kappa']:.4g}, gamma {facts['gamma']:.4g}" + " (diagonal)" * facts["diagonal"]
@@ -53,7 +54,7 @@ def design_rows(design: Design) -> list[tuple[str, str]]:
         "plant": f"{states}, {counted(design.n_u, 'input')}{outputs}",
         "time": f"continuous, held over steps of {plant.dt:g} s" if plant.time == "continuous" else f"discrete{step}",
         "input delay": counted(plant.input_delay, "step") if plant.input_delay else None,
-        "input limits": ", ".join(limits) or "none",
+        "input limits": "; ".join(_limits_in_words(design)) or "none",
         "cost": f"{config.cost.kind}, {config.cost_mode}",
         "gain": None if config.base else "LQR of the cost" if config.K is None else "K from the config",
         "base": _base_in_words(design),
@@ -61,11 +62,46 @@ def design_rows(design: Design) -> list[tuple[str, str]]:
         "spectral radius": None if plant.is_unknown else f"{facts['spectral_radius']:.9g}",
         "strong stability": certificate if config.is_plain else None,
         "learner": config.learner.kind + f", H = {facts['H']}" * (not plant.is_unknown),
+        "learning's bounds": "; ".join(_bounds_in_words(design)),
         "test signal": _test_in_words(design),
         "latency budget": f"{config.budget_us:g} µs" if config.budget_us else "none (lock-step)",
         "memory": f"{facts['memory_bytes'] / 2**20:.3g} MiB",
     }
     return [(label, text) for label, text in rows.items() if text]
+
+
+def margin_rows(margins: dict[str, Any], dt: float | None) -> list[tuple[str, str]]:
+    """A label and its text for each margin."""
+    gain, phase, delay, disk = (
+        margins[key] for key in ("gain_margin", "phase_margin", "delay_margin_steps", "disk_margin")
+    )
+    rows = {
+        "peak sensitivity": f"{margins['peak_sensitivity']:.3g} at {frequency(margins['peak_turn'], dt)}",
+        "disk margin": f"{disk:.3g}",
+        "gain margin": gain and f"{20 * math.log10(gain):+.3g} dB, a factor of {gain:.3g}",
+        "phase margin": phase and f"{phase:.3g}°",
+        "delay margin": delay and (f"{delay * dt:.3g} s, or " if dt else "") + f"{delay:.3g} steps",
+    }
+    return [(label, "unlimited" if text is None else str(text)) for label, text in rows.items()]
+
+
+def frequency(turn: float, dt: float | None) -> str:
+    return f"{turn / (2 * math.pi * dt):.3g} Hz" if dt else f"{turn:.3g} rad/step"
+
+
+def _limits_in_words(design: Design) -> Iterator[str]:
+    for name, low, high, rate in zip(signal_names(design)[1], *design.config.plant.limits(), strict=True):
+        forms = {"at least {:.5g}": low, "at most {:.5g}": high, "changing by at most {:.5g} a step": rate}
+        if given := [form.format(value) for form, value in forms.items() if math.isfinite(value)]:
+            yield f"{name} {', '.join(given)}"
+
+
+def _bounds_in_words(design: Design) -> Iterator[str]:
+    learner = design.config.learner
+    if learner.authority is not None:
+        yield "it adds at most " + " ".join(f"{cap:.5g}" for cap in learner.authorities(design.n_u))
+    if learner.max_sensitivity is not None:
+        yield f"peak sensitivity at most {learner.max_sensitivity:g}"
 
 
 def _base_in_words(design: Design) -> str | None:

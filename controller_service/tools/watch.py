@@ -12,7 +12,7 @@ from rich.text import Text
 
 from controller_client import Connection, ServerTimeout
 from controller_service.service.monitoring.logs import printable
-from controller_service.service.monitoring.survey import Stats, Survey, known, survey, yield_processor
+from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey, yield_processor
 from controller_service.service.system.yielding import Yielding
 
 PIPE_WIDTH = 400
@@ -28,6 +28,8 @@ _HEADINGS = (
     "cost",
     "base\nalone",
     "trust",
+    "peak\nsens",
+    "phase\ndeg",
     "w\nrms",
     "w\nkurt",
 )
@@ -36,13 +38,13 @@ _HEADINGS = (
 def follow(connection: Connection, endpoint: str, only: Collection[str], interval_s: float, found: Survey) -> None:
     """Redraw until interrupted. A server that goes away is waited for."""
     yield_processor()
-    heard = time.monotonic()
+    heard, margins = time.monotonic(), Margins()
     with Live(view(endpoint, found), auto_refresh=False, screen=True) as live:
         live.refresh()
         while True:
             time.sleep(interval_s - time.monotonic() % interval_s)
             try:
-                found, heard, silent_s = survey(connection, only), time.monotonic(), None
+                found, heard, silent_s = margins.add_to(survey(connection, only), connection), time.monotonic(), None
             except ServerTimeout:
                 silent_s = time.monotonic() - heard
             with Yielding():
@@ -97,6 +99,7 @@ def _row(name: str, stats: Stats) -> list[Text]:
         Text(_short(cost), "green" if cost is not None and alone is not None and cost < alone else ""),
         Text("?" if alone is None else _short(alone)),
         Text("-" if stats["trust"] is None else f"{stats['trust']:.2f}"),
+        *(Text(_short((stats.get("margins") or {}).get(key))) for key in ("peak_sensitivity", "phase_margin")),
         Text(_short(stats["disturbance_rms"])),
         Text(_short(stats["disturbance_kurtosis"])),
     ]

@@ -101,6 +101,8 @@ def test_every_reply_fits_its_model_and_every_statistic_is_described(server, ext
             "stats",
             "history",
             "model",
+            "linear_law",
+            "margins",
             "restart",
             "save_policy",
             "save_state",

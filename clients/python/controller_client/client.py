@@ -158,6 +158,21 @@ class Client:
         plant: dict[str, Any] | None = self._ask("model")["plant"]
         return plant
 
+    def linear_law(self) -> dict[str, Any]:
+        """The policy in force and its base, as a discrete controller on e = reference - y: `A`, `B`, `C`, `D`, the
+        constant `offset` that it adds to u, and `dt`. It can be another loop's `base`.
+        """
+        law: dict[str, Any] = self._ask("linear_law")["law"]
+        return law
+
+    def margins(self) -> dict[str, Any] | None:
+        """The peak sensitivity and the disk, gain, phase and delay margins of that law, at the model's input.
+
+        None while there is no model.
+        """
+        margins: dict[str, Any] | None = self._ask("margins")["margins"]
+        return margins
+
     def save_policy(self) -> dict[str, Any]:
         policy: dict[str, Any] = self._ask("save_policy")["policy"]
         return policy

@@ -18,8 +18,8 @@ class Parsed(NamedTuple):
 
 
 class Schedule:
-    def __init__(self, configured: CostKind, parse: Callable[[Any], Cost], steady_response: Array) -> None:
-        self._parse, self._response = parse, steady_response
+    def __init__(self, configured: CostKind, parse: Callable[[Any], Cost], steady: tuple[Array, Array | None]) -> None:
+        self._parse, self._steady = parse, steady
         self._recent: list[Parsed] = []
         self.configured = Parsed(None, self._compile(configured))
         self.changes = [(0, self.configured)]  # from which sample on
@@ -38,7 +38,7 @@ class Schedule:
     def _compile(self, raw: Any) -> Cost:
         with np.errstate(all="ignore"):
             cost = self._parse(raw)
-            aim(cost, self._response)
+            aim(cost, *self._steady)
         return cost
 
     def hold_from(self, sample: int, parsed: Parsed) -> None:

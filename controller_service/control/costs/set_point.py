@@ -13,11 +13,13 @@ from controller_service.errors import InputError
 _INPUT_WEIGHT = 1e-10  # inputs only settle ties between steady states that are equally near
 
 
-def aim(cost: Cost, response: Array) -> None:
-    """Fill in the cost's offset and set-point. A user's base has no response: it aims where it is told to."""
+def aim(cost: Cost, response: Array, fixed: Array | None) -> None:
+    """Fill in the cost's offset and set-point. A user's base aims where it is told to: any offset is `fixed`."""
     if not response.size:
         return
-    if not len(cost.ridges):
+    if fixed is not None:
+        offset = fixed
+    elif not len(cost.ridges):
         if not cost.g.any():
             return
         offset = quadratic_minimum(response.T @ cost.W @ response, response.T @ cost.g)
@@ -29,7 +31,8 @@ def aim(cost: Cost, response: Array) -> None:
     if not abs(np.concatenate([offset, set_point])).max() < 1e50:
         raise InputError("cost: falls without end along the plant's steady states; add a quadratic term on x or u")
     cost.offset[:], cost.set_point[:] = offset, set_point
-    cost.set_point_gradient[:] = cost.values_and_gradients(set_point)[1][0]
+    if fixed is None:  # otherwise it is no minimum, and the learner must see the slope
+        cost.set_point_gradient[:] = cost.values_and_gradients(set_point)[1][0]
 
 
 def nearest_gain(response: Array, W: Array, n: int, m: int) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.state import Matrix, State
 from controller_service.control.plant import Plant
-from controller_service.control.validation import Bounds, Model, as_vector
+from controller_service.control.validation import Bounds, Model, Positive, as_vector
 from controller_service.errors import InputError
 
 IN_TIME, BEHIND, FROZEN = range(3)
@@ -48,6 +48,7 @@ class Learner(State):
 class LearnerKind(Model):
     authority: Bounds | None = None
     probe: bool = True
+    max_sensitivity: Positive | None = None
 
     def authorities(self, m: int) -> Array:
         """The most that learning may add to each of m inputs."""

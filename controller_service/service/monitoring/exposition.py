@@ -18,7 +18,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
-from controller_service.service.monitoring.survey import Stats, Survey, known, survey, yield_processor
+from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey, yield_processor
 from controller_service.service.system.yielding import Yielding, install_handler
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -55,6 +55,13 @@ _LOOP = (
     ("disturbance_rms", "disturbance_rms", "Size of the recovered disturbance"),
     ("disturbance_kurtosis", "disturbance_kurtosis", "Tail weight of the recovered disturbance; 3 if Gaussian"),
 )
+_MARGINS = (
+    ("peak_sensitivity", "peak_sensitivity", "Peak sensitivity of the law in force, on the model"),
+    ("disk_margin", "disk_margin", "Its disk margin"),
+    ("gain_margin", "gain_margin", "The factor on the gain, nearest to 1, that would make it unstable"),
+    ("phase_margin_degrees", "phase_margin", "Its phase margin"),
+    ("delay_margin_steps", "delay_margin_steps", "Its delay margin"),
+)
 _JOURNAL = (
     ("recording", "recording", "1 if steps are being recorded"),
     ("unrecorded_steps_total", "unrecorded_steps", "Steps answered but not recorded"),
@@ -77,6 +84,7 @@ class Exposition(Collector):
         yield from _scalars("controller", _SERVER, [({}, server)])
         labelled = [({"loop": name}, known(stats)) for name, stats in loops.items()]
         yield from _scalars("controller_loop", _LOOP, labelled)
+        yield from _scalars("controller_loop", _MARGINS, [(by, stats.get("margins") or {}) for by, stats in labelled])
         yield from _scalars("controller_journal", _JOURNAL, [(by, stats["journal"] or {}) for by, stats in labelled])
 
         yield from _identification(loops)
@@ -138,14 +146,14 @@ def _add_times(metric: Metric, labels: dict[str, str], times: Stats) -> None:
 class _Page:
     def __init__(self, endpoint: str) -> None:
         self._connection = Connection(endpoint, timeout=ANSWER_TIMEOUT_S)
-        self._lock = threading.Lock()
+        self._lock, self._margins = threading.Lock(), Margins()
         self._body, self._stale_at = b"", 0.0
 
     def body(self) -> bytes:
         with self._lock:
             if time.monotonic() >= self._stale_at:
                 try:
-                    found = survey(self._connection)
+                    found = self._margins.add_to(survey(self._connection), self._connection)
                 except (ServerTimeout, ServiceError):
                     found = None
                 with Yielding():
