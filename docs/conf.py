@@ -9,6 +9,8 @@ import re
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pygments.lexers.special import TextLexer
+from sphinx import addnodes
 
 project = html_title = "controller-service"
 extensions = ["myst_parser"]
@@ -30,7 +32,8 @@ def add_navigation(app, name, source):
         return
     contents = source[0].partition("\n## Documentation\n")[2]
     for caption, rows in re.findall(r"^\| (.+?) \|.*\n\|-.*\n((?:\|.*\n)+)", contents, re.MULTILINE):
-        pages = "".join(f"{title} <{path}>\n" for title, path in re.findall(r"^\| \[(.+?)\]\((.+?)\)", rows, re.M))
+        links = re.findall(r"^\| \[(.+?)\]\((.+?)\)", rows, re.MULTILINE)
+        pages = "".join(f"{title} <{path}>\n" for title, path in links)
         source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}```\n"
 
 
@@ -42,6 +45,14 @@ def write_equation(translator, node):
     raise nodes.SkipNode
 
 
+def unlink_folders(app, page):
+    """A link to a file becomes a download. The site has no page for a folder, so a link to one becomes plain text."""
+    here = (app.srcdir / app.env.docname).parent
+    for link in list(page.findall(addnodes.pending_xref)):
+        if link["reftype"] == "myst" and link["refdomain"] is None and (here / link["reftarget"]).is_dir():
+            link.replace_self(link.children)
+
+
 def add_index(app, error):
     if error is None:
         (app.outdir / "index.html").write_text(f'<meta http-equiv="refresh" content="0; url={root_doc}.html">\n')
@@ -50,4 +61,6 @@ def add_index(app, error):
 def setup(app):
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("source-read", add_navigation)
+    app.add_lexer("hex", TextLexer)
+    app.connect("doctree-read", unlink_folders)
     app.connect("build-finished", add_index)

@@ -46,6 +46,7 @@ def world(tmp_path_factory):
 @pages_with("python")
 def test_python_runs(page, world, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     names = {"endpoint": world[1]}
     for block in blocks(page, "python"):
         exec(block.replace(DEFAULT_ENDPOINT, world[1]), names)
