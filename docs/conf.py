@@ -17,6 +17,7 @@ extensions = ["myst_parser"]
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "proto/README.md"]
 nitpicky = True
+smartquotes = False  # an apostrophe may be a transpose
 
 myst_heading_anchors = 4
 myst_fence_as_directive = ["math"]
