@@ -36,10 +36,11 @@ def world(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docs")
     assert command_line.main(["init", str(folder / "plant.toml")]) == 0
     with launch(folder / "plant.toml", "--state-dir", folder / "live") as server:
-        with Client(server.endpoint, "rig-0", timeout=120) as client:
+        with Client(server.endpoint, "rig-1", timeout=120) as client:
             for x in np.random.default_rng(0).normal(size=(100, client.n_x)):
                 client.step(x)
-        shutil.copytree(folder / "live", folder / "state", ignore=shutil.ignore_patterns("*.partial"))
+            shutil.copytree(folder / "live", folder / "state", ignore=shutil.ignore_patterns("*.partial"))
+            client.close_loop()
         yield folder, server.endpoint
 
 
