@@ -69,6 +69,7 @@ class Turn(State):
     stopping: Integers
     spins: int
     seat: int = NO_SEAT
+    unrecorded: int = 0  # steps that were taken, and then left to Python to record and to answer as repeats
     unprepared: Integers  # a ring of seats
     first: int = 0
     waiting: int = 0
@@ -136,7 +137,7 @@ def begin(turn: Turn, arrived: int, most_inputs: int) -> bool:
     if lease.cursor:
         u_applied = lease.u_applied[: len(step.u) * lease.has_applied]
         if not record_step(cursor, step, request.t, status, _read_clock(turn, _UNIX), u_applied):
-            lease.is_unrecorded = 1
+            lease.is_unrecorded, turn.unrecorded = 1, turn.unrecorded + 1
             store(turn.seats.wanted, turn.seat, 1)
             leave_seat(turn.seats, turn.seat)
             call_python(turn.seats, turn.seat)

@@ -68,9 +68,13 @@ class Segment:
         start = self.cursor.offset
         if start + len(record) > self.capacity:
             return False
-        self._map[start : start + len(record) + CRC.size] = record + CRC.pack(crc32(record))
-        self.cursor.offset = start + len(record) + CRC.size
-        return not self._lost[0]
+        end = start + len(record) + CRC.size
+        self._map[start:end] = record + CRC.pack(crc32(record))
+        if self._lost[0]:  # it goes to the next segment, and must not be read twice if this one survives
+            self._map[start:end] = bytes(end - start)
+            return False
+        self.cursor.offset = end
+        return True
 
     def shed_pages(self) -> None:
         """Take the full pages out of the process's resident memory. They stay in the file."""
@@ -92,10 +96,14 @@ def free_space(cursor: Cursor) -> Any:
 def seal(cursor: Cursor, size: int) -> bool:
     """Finish the record that has been written to `free_space`. False if the segment is lost."""
     space = free_space(cursor)
-    cursor.offset += octets.put_little_endian(space, size, np.int64(_CRC_SIZE), octets.crc32(space[:size], np.int64(0)))
-    cursor.sealed += 1
+    end = octets.put_little_endian(space, size, np.int64(_CRC_SIZE), octets.crc32(space[:size], np.int64(0)))
     fence()
-    return not load(cursor.lost, 0)
+    if load(cursor.lost, 0):  # as in `Segment.append`
+        for i in range(end):
+            space[i] = 0
+        return False
+    cursor.offset, cursor.sealed = cursor.offset + end, cursor.sealed + 1
+    return True
 
 
 @brief_entry

@@ -205,7 +205,16 @@ def _begin(port: _Port) -> bool:
     if not read_datagram(request, port.datagram[: port.size], port.n_x, port.n_u):
         return False
     request.t += port.offset
-    return request.t == port.expected and turns.begin(port.turn, port.arrived, port.n_u)
+    unrecorded = port.turn.unrecorded
+    has_begun = request.t == port.expected and turns.begin(port.turn, port.arrived, port.n_u)
+    if port.turn.unrecorded > unrecorded:  # or Python's counter would find the loop ahead, and take it for a new run
+        _note_taken(port)
+    return has_begun
+
+
+@kernel
+def _note_taken(port: _Port) -> None:
+    port.latest_size, port.expected = put_bytes(port.latest, np.int64(0), port.datagram[: port.size]), port.expected + 1
 
 
 @kernel
@@ -221,7 +230,7 @@ def _reply(port: _Port) -> None:
     is_sent = _sendto(port.socket, port.reply, at, _NO_WAIT, port.sender, _ADDRESS_SIZE) >= 0
     turns.note_sent(turn)
     port.answered, port.unsent = port.answered + is_sent, port.unsent + (not is_sent)
-    port.latest_size, port.expected = put_bytes(port.latest, np.int64(0), datagram), port.expected + 1
+    _note_taken(port)
 
 
 @kernel

@@ -2,8 +2,9 @@
 
     ROUTER ──► thread ──► inproc://requests ──► Python ──► inproc://replies, and the bell ──► thread ──► ROUTER
 
-A step never overtakes a request from the same peer that Python has yet to look at. When many such requests wait, the
-thread takes no more frames, which leaves it to ZeroMQ to share the server out fairly and to bound its memory.
+A step never overtakes a request from the same peer that Python has yet to look at, and its reply never overtakes one
+that Python has written. When many such requests wait, the thread takes no more frames, which leaves it to ZeroMQ to
+share the server out fairly and to bound its memory.
 """
 
 import ctypes
@@ -62,8 +63,9 @@ class _Relay(State):
     reply: Bytes
     stamp: Integers  # goes before a request: when it arrived, and how many bytes have been relayed with it
     latest: Integers  # for each peer, the number of its latest relayed request
-    seen: Integers  # by Python: requests, and bytes
+    seen: Integers  # by Python: requests, their bytes, and its replies
     relayed: int = 0
+    passed_on: int = 0  # replies
     dropped: int = 0
 
 
@@ -76,7 +78,7 @@ class ExpressRouter(Router):
         relayed, self._requests = self._pipe("inproc://requests")
         self._replies, to_relay = self._pipe("inproc://replies")
         to_relay.rcvtimeo = 1
-        lengths = {"messages": (_PARTS + 1) * _MESSAGE_WORDS, "sizes": _PARTS, "stamp": 2, "latest": _PEERS, "seen": 2}
+        lengths = {"messages": (_PARTS + 1) * _MESSAGE_WORDS, "sizes": _PARTS, "stamp": 2, "latest": _PEERS, "seen": 3}
         words: dict[str, Any] = {name: np.zeros(length, np.int64) for name, length in lengths.items()}
         self._relay = _Relay(
             turn=express.new_turn(),
@@ -130,6 +132,7 @@ class ExpressRouter(Router):
         for part in route:
             _send(self._replies, part, _MORE)
         _send(self._replies, reply, _LAST)
+        self._seen[2] += 1
         super().ring()
 
 
@@ -201,6 +204,8 @@ def _send_control(relay: _Relay, route_parts: int) -> None:
     turn, functions, lease = relay.turn, relay.functions, turns.lease_in_hand(relay.turn)
     size, is_sent = write_control(relay.reply, turn.request.t, lease.step.u, lease.status), True
     turns.note_encoded(turn)
+    if load(relay.seen, 2) > relay.passed_on:  # their bell may be queued behind this step
+        _relay_replies(relay, np.int64(_LAST))
     for part in range(route_parts):
         is_sent = is_sent and call(functions[_PASS_ON], _message(relay, part), relay.router, _MORE) >= 0
     relay.dropped += not (is_sent and call(functions[_SEND], relay.router, relay.reply, size, _LAST) >= 0)
@@ -234,4 +239,4 @@ def _relay_replies(relay: _Relay, flags: int) -> None:
         is_sent = is_sent and call(functions[_PASS_ON], message, relay.router, _MORE if has_more else _LAST) >= 0
         if not has_more:
             relay.dropped += not is_sent  # the client has gone, or reads no replies
-            is_sent = True
+            relay.passed_on, is_sent = relay.passed_on + 1, True
