@@ -29,7 +29,6 @@ _HEADINGS = (
     "base\nalone",
     "trust",
     "peak\nsens",
-    "phase\ndeg",
     "w\nrms",
     "w\nkurt",
 )
@@ -99,7 +98,7 @@ def _row(name: str, stats: Stats) -> list[Text]:
         Text(_short(cost), "green" if cost is not None and alone is not None and cost < alone else ""),
         Text("?" if alone is None else _short(alone)),
         Text("-" if stats["trust"] is None else f"{stats['trust']:.2f}"),
-        *(Text(_short((stats.get("margins") or {}).get(key))) for key in ("peak_sensitivity", "phase_margin")),
+        Text(_short((stats.get("margins") or {}).get("peak_sensitivity"))),
         Text(_short(stats["disturbance_rms"])),
         Text(_short(stats["disturbance_kurtosis"])),
     ]

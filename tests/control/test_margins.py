@@ -120,7 +120,7 @@ def test_a_loop_with_no_model_has_a_law_and_no_margins():
     assert (controller.linear_law()["D"], controller.margins()) == ([[2]], None)
 
 
-@pytest.mark.parametrize(("name", "most"), [("state", 1.4), ("LQG", 1.9), ("two inputs", 1.6)])
+@pytest.mark.parametrize(("name", "most"), [("state", 1.4), ("LQG", 1.65), ("two inputs", 1.6)])
 def test_a_bound_on_the_sensitivity_holds_and_leaves_half_of_the_saving(name, most):
     config, peaks = CONFIGS[name], {}
 

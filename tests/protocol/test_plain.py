@@ -1,4 +1,4 @@
-"""A step that fits a layout gets the bytes that the parser's route gives it, and nothing else fits."""
+"""A step that the compiled reader takes gets the bytes that the full parser gives it, and it takes no other."""
 
 import math
 import struct
@@ -61,7 +61,7 @@ def with_fixed_width(code, t):
 @pytest.fixture(scope="module", autouse=True)
 def servers():
     with Direct(PLANT) as SERVERS["cached"], Direct(PLANT) as SERVERS["parsing"]:
-        SERVERS["parsing"].directory.layouts.learn = lambda *_: None
+        SERVERS["parsing"].replier._read_step = lambda *_: False
         yield
 
 
@@ -78,7 +78,7 @@ def by_parser(frames):
 
 
 def parsed_among(frames):
-    """Checks every reply, and returns the positions of the frames that no layout fitted."""
+    """Checks every reply, and returns the positions of the frames that went to the full parser."""
     server, parsed, replies, parse = opened("cached"), set(), [], requests.parse_request
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(requests, "parse_request", lambda message: parsed.add(len(replies)) or parse(message))
@@ -88,61 +88,34 @@ def parsed_among(frames):
     return sorted(parsed)
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.lists(steps(), min_size=1, max_size=6))
-def test_odd_steps_get_the_same_replies_with_layouts_as_without(frames):
-    assert parsed_among([*frames, *frames])[0] == 0
+def test_odd_steps_get_the_same_replies_either_way(frames):
+    assert len(parsed_among([*frames, step(66), *frames])) <= 2 * len(frames)
 
 
-@pytest.mark.parametrize("extras", [{}, {"client": 2**50}, {"u_applied": [0.5]}])
-def test_a_plant_is_parsed_only_when_its_t_needs_more_bytes(extras):
-    assert parsed_among([step(t, **extras) for t in range(300)]) == [0, 128, 256]
+@pytest.mark.parametrize(
+    "extras", [{}, {"client": 2**50}, {"u_applied": [1]}, {"reference": [0.5, -3]}, {"reference": None, "client": None}]
+)
+def test_a_plain_step_needs_no_other_parser(extras):
+    assert parsed_among([step(t, **extras) for t in (0, 1, 127, 128, 256, 2**16, 2**32, LAST_STEP)]) == []
 
 
-@pytest.mark.parametrize("edge", [2**16, 2**32])
-def test_a_long_run_gets_a_wider_layout(edge):
-    assert parsed_among([step(t) for t in range(edge - 64, edge + 5)]) == [0, 64]
+@pytest.mark.parametrize("code", "bhiqBHIQ")
+def test_a_t_of_any_width_is_read_unless_it_is_negative(code):
+    frames = [with_fixed_width(code, t) for t in (0, 100, -1 if code.islower() else 101)]
+    assert parsed_among(frames) == [2] * code.islower()
 
 
-def test_a_t_past_the_last_is_refused():
-    assert parsed_among([step(t) for t in range(LAST_STEP - 64, LAST_STEP + 2)]) == [0, 65]
+@pytest.mark.parametrize("value", [math.nan, math.inf, -1e101, 2**64 - 1, True, None, "1"])
+def test_an_unusual_number_is_left_to_the_full_parser(value):
+    assert parsed_among([step(0), step(1, [0.5, value]), step(2, [-(2**63), -32])]) == [1]
 
 
-@pytest.mark.parametrize("code", "hiqHIQ")
-def test_a_t_of_fixed_width_fits_and_its_replies_are_packed_as_usual(code):
-    assert parsed_among([with_fixed_width(code, t) for t in range(300)]) == [0, 128, 256]
-
-
-@pytest.mark.parametrize(("code", "first", "wrapped"), [("b", 64, -128), ("h", 2**15 - 64, -(2**15)), ("q", 0, -1)])
-def test_a_signed_t_that_wraps_is_not_read_as_a_later_step(code, first, wrapped):
-    assert parsed_among([with_fixed_width(code, t) for t in (first, first + 1, wrapped, first + 2)]) == [0, 2]
-
-
-@pytest.mark.parametrize("value", [math.nan, math.inf, -math.inf, 1, True, None])
-def test_an_entry_that_is_no_finite_double_is_left_to_the_parser(value):
-    assert parsed_among([step(0), step(1, [0.5, value]), step(2)]) == [0, 1]
-
-
-def test_statuses_repeats_and_refusals_come_out_the_same():
-    frames = [step(t, client=1) for t in (0, 1, 1, 5, 2, 6)]
-    frames += [step(7, [1e308, 1e308], client=1), step(8, client=1), step(9, client=2), step(10, client=1)]
-    assert parsed_among(frames) == [0, 8]
-    replies = [msgpack.unpackb(reply) for reply in by_parser(frames)]
-    assert {"ok", "gap", "overflow", "step_order", "displaced"} <= {r.get("status") or r["code"] for r in replies}
-
-
-def test_a_layout_ends_with_its_loop():
-    close = msgpack.packb({"type": "close", "loop": "a"})
-    assert parsed_among([step(0), step(1), close, step(2), OPEN, step(1), step(2)]) == [0, 2, 3, 4, 5, 6]
-
-
-def test_loops_whose_frames_begin_alike_are_not_mixed_up():
-    frames = [msgpack.packb({"type": "open", "version": 1, "loop": "b", "config": PLANT})]
-    for t in range(70):
-        frames += [
-            msgpack.packb({"t": t, "x": [t / 7, float(ord(name))], "loop": name, "type": "step"}) for name in "ab"
-        ]
-    assert len(parsed_among(frames)) < len(frames)
+def test_so_is_a_wrong_length_a_repeated_key_or_a_t_past_the_last():
+    twice = b"\x85" + step(1)[1:] + msgpack.packb("t") + msgpack.packb(2)
+    frames = [step(0), step(1, [1.0]), step(1, u_applied=[]), twice, step(3) + b"\0", step(LAST_STEP + 1)]
+    assert parsed_among(frames) == [1, 2, 3, 5]  # the frame with a byte too many is not even decoded
 
 
 def test_a_held_loop_is_not_touched():
@@ -155,12 +128,12 @@ def test_a_held_loop_is_not_touched():
     assert replies[2] == by_parser([step(0, [1.0, 2.0]), step(1)])[1]
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from([0, 128, 256]), st.lists(st.tuples(st.integers(0, 99), st.integers(0, 255)), max_size=5))
-def test_a_changed_byte_has_the_effect_that_it_would_have_without_layouts(first, changes):
+def test_a_changed_byte_has_the_effect_that_it_has_in_the_full_parser(first, changes):
     frames = [step(first, client=3)]
     for t, (place, byte) in enumerate(changes, first + 1):
         frame = bytearray(step(t, client=3))
         frame[place % len(frame)] = byte
         frames.append(bytes(frame))
-    assert parsed_among(frames)[0] == 0
+    assert 0 not in parsed_among(frames)

@@ -1,6 +1,7 @@
 """The C client, built by CMake under the address and undefined-behaviour sanitizers."""
 
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -12,7 +13,7 @@ import numpy as np
 import pytest
 import zmq
 
-from controller_client import Client
+from controller_client import Client, Connection
 from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.service.launch import launch
@@ -289,3 +290,21 @@ def test_a_reference_and_a_restart_reach_the_loop_and_the_fallback(rig, tmp_path
         own.kill()
         missed = driver.step(3, 1)
         assert (missed.result, missed.u) == (MISSED, pytest.approx(alone.step([3, 1], reference=[2, 1])))
+
+
+def test_the_shared_memory_lane_gives_the_same_bits_and_outlives_its_server(rig, tmp_path):
+    options, twin = ("--shm", f"c-{os.getpid()}", "--state-dir", tmp_path / "state"), Controller(CONFIG)
+
+    def go_on(driver, server):
+        for x in np.random.default_rng(twin.t).normal(size=(100, 2)):
+            answer = driver.step(*x)
+            assert (answer.result, answer.u) == (OK, twin.step(x).tolist())
+        with Connection(server.endpoint) as connection:
+            assert connection.request({"type": "list"})["server"]["shm_answered"] > 0
+
+    with launch(*options) as first, rig(f"shm://{options[1]}") as driver:
+        driver.read()
+        go_on(driver, first)
+        first.kill()
+        with launch(*options) as second:
+            go_on(driver, second)
