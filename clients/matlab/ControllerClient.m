@@ -85,6 +85,18 @@ classdef ControllerClient < handle
             statistics = client.request(struct('type', 'stats', 'loop', client.loop));
         end
 
+        function law = linear_law(client)
+            %LINEAR_LAW The policy in force and its base: A, B, C, D, offset and dt, on e = reference - x.
+            reply = client.request(struct('type', 'linear_law', 'loop', client.loop));
+            law = reply.law;
+        end
+
+        function found = margins(client)
+            %MARGINS Those of that law on the model. It is empty while there is no model.
+            reply = client.request(struct('type', 'margins', 'loop', client.loop));
+            found = reply.margins;
+        end
+
         function plant = model(client)
             %MODEL The plant in use, given or identified, as a config's plant. It is empty while there is none.
             reply = client.request(struct('type', 'model', 'loop', client.loop));

@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     from controller_service.files.continuity import time_warnings
 
     loop_design = design(parse_config(config))
-    facts = describe(loop_design) | {"margins": loop_design.margins()}
+    facts: dict[str, Any] = describe(loop_design) | {"margins": loop_design.margins()}
     if loop_design.config.plant.is_unknown:
         facts |= dict.fromkeys(("n_x", "K", "poles", "H"))
     for warning in facts["warnings"]:

@@ -18,6 +18,7 @@ AnyState = TypeVar("AnyState", bound=State)
 
 _WORD, _INT = ir.IntType(64), ir.IntType(32)
 _intrinsic: Callable[[Callable[..., Any]], Any] = intrinsic
+_starred = types.containers.StarArgTuple.from_types
 
 
 def _values(context: Any, builder: Any, signature: Any, packed: Any) -> list[Any]:
@@ -45,7 +46,7 @@ def call(_: Any, address: Any, *arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         return _call(builder, given[0], _values(context, builder, signature, given[1]))
 
-    return types.int64(types.int64, types.StarArgTuple.from_types(arguments)), generate
+    return types.int64(types.int64, _starred(arguments)), generate
 
 
 @_intrinsic
@@ -66,7 +67,7 @@ def libc(name: str) -> Any:
             function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_INT, [_WORD] * len(words)), name)
             return builder.sext(builder.call(function, words), _WORD)
 
-        return types.int64(types.StarArgTuple.from_types(arguments)), generate
+        return types.int64(_starred(arguments)), generate
 
     typed.__name__ = name
     return _intrinsic(typed)
@@ -92,7 +93,7 @@ def call_entry(_: Any, address: Any, *arguments: Any) -> Any:
         builder.call(function, [result, raised, *values])
         return builder.load(result)
 
-    return types.int64(types.int64, types.StarArgTuple.from_types(arguments)), generate
+    return types.int64(types.int64, _starred(arguments)), generate
 
 
 def state_at(state_class: type[AnyState]) -> Callable[[int], AnyState]:

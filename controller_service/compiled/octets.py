@@ -57,7 +57,7 @@ def put_bytes(octets: Any, at: Any, source: Any) -> int:
 
 @kernel
 def as_float(bits: Any) -> float:
-    return np.int64(bits).view(np.float64)  # type: ignore[return-value]
+    return np.int64(bits).view(np.float64)
 
 
 @kernel

@@ -17,7 +17,7 @@ from controller_service.control.robustness import margins_of
 Spectrum = NDArray[np.complex128]  # its first index is the frequency
 
 FINE, COARSE = 1024, 96  # about how many frequencies: for margins, and for a bound that is checked at every update
-_MOST_WORK = 2e9  # multiplications, beyond which a large plant gets fewer
+_MOST_NUMBERS = 400_000  # over states, inputs and frequencies, so a large plant gets fewer
 _NEAR_A_POLE = np.tan(np.linspace(-1.4, 1.4, 15))  # in half-widths: even steps round its circle in the Nyquist plot
 
 
@@ -34,8 +34,9 @@ class Response(NamedTuple):
         error = plant.A[:queue, :queue] @ (np.eye(queue) - E[:queue] @ np.eye(n, queue))
         loops = [_Resolvent(each) for each in (error, plant.A_K)]
         loops.append(loops[1] if shaped is plant else _Resolvent(shaped.A_K))
-        count = max(min(count, int(_MOST_WORK / (size * size * m))), COARSE)
-        turns = _turns(np.concatenate([loop.poles for loop in loops] + [plan.poles]), count, plan.lags)
+        most = min(max(_MOST_NUMBERS // (size * m), COARSE), FINE)
+        poles = np.concatenate([loop.poles for loop in loops] + [plan.poles])
+        turns = _turns(poles, min(count, most), most // 4, plan.lags)
         z = np.exp(1j * turns)
         echo = loops[0].solve(np.eye(n, queue), z, plant.entry()) / z[:, None, None] ** plant.delay
         base = np.eye(m) - z[:, None, None] * loops[1].solve(plant.K, z, E) @ echo
@@ -77,12 +78,12 @@ class _Resolvent:
         return found.transpose((1, 2, 0) if is_turned else (1, 0, 2))
 
 
-def _turns(poles: Spectrum, count: int, lags: int) -> Array:
+def _turns(poles: Spectrum, count: int, resonances: int, lags: int) -> Array:
     """Even steps for the ripple of the lags, even ratios for the slow modes, and a cluster at each resonance."""
     poles = poles[(poles.imag >= 0) & (abs(poles) > 0.5)]
     angles, widths = np.angle(poles), np.maximum(1 - abs(poles), 1e-12)
     slowest = np.hypot(angles, widths).min(initial=0.1) / 100
-    sharpest = np.argsort(widths / np.maximum(angles, 1e-300))[: count // 4]
+    sharpest = np.argsort(widths / np.maximum(angles, 1e-300))[:resonances]
     sharp = sharpest[widths[sharpest] < 0.2 * angles[sharpest]]
     near = (angles[sharp, None] + widths[sharp, None] * _NEAR_A_POLE).ravel()
     even = np.linspace(0, np.pi, max(count // 2, 5 * lags))

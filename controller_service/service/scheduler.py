@@ -72,8 +72,9 @@ class Scheduler:
         """Returns the earlier allowance."""
         self.budgets = [live.budget_us for live in self.loops.values() if live.budget_us]
         earlier, self._allowance_ns = self._allowance_ns, allowance_ns(self.budgets)
-        for live in self.lent if self._lender else ():
-            self._lender.allow(live, self._allowance_of(live))
+        if self._lender:
+            for live in self.lent:
+                self._lender.allow(live, self._allowance_of(live))
         return earlier
 
     def mode(self, live: LiveLoop) -> str:
@@ -235,8 +236,9 @@ class Scheduler:
 
     def attend(self) -> None:
         """Call when the bell has rung."""
+        assert self._lender is not None
         self.workers.collect()
-        for live in self._lender.callers() if self._lender else ():
+        for live in self._lender.callers():
             self._lender.log_changes(live)
             if took := self._lender.take_overrun(live):
                 live.pace.period_ns = live.timings.usual_period_ns()

@@ -60,12 +60,13 @@ def serve(config: dict[str, Any] | None, settings: Namespace, ready: Callable[[l
         default = None if config is None else plan_default(config, settings.max_memory_mb)
         warm_kernels()
         Timings()  # which has a kernel too
-        scheduler = Scheduler(Workers(router.ring, real_time.step_aside), express and express.lender)
+        scheduler = Scheduler(Workers(router.ring, real_time.step_aside), express.lender if express else None)
         directory = Directory(scheduler, default, store, settings.max_loops, settings.max_memory_mb)
         directory.server_figures = partial(_server_figures, router, shared)
         directory.loop_figures = lambda name: {"udp": [lane.statistics() for lane in lanes if lane.loop_name == name]}
-        for transport in (router, *lanes):
-            transport.start()
+        router.start()
+        for lane in lanes:
+            lane.start()
         if shared is not None:
             stack.callback(shared.stop)
             shared.start()

@@ -71,7 +71,8 @@ class SharedMemory:
         except ServiceError as error:
             raise InputError(f"--shm: {error}") from None
         self.address, self.endpoint = layout.SCHEME + name, f"ipc://{self._folder}/socket"
-        self._express, self._running, self._slots = express, ExitStack(), None
+        self._express, self._running = express, ExitStack()
+        self._slots: _Slots | None = None
         self._echoes = echoes
         self._counts = dict.fromkeys(("answered", "declined", "damaged"), 0)
         stack.callback(os.close, lock := os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY))
@@ -235,7 +236,7 @@ def _serve(slots: _Slots, index: int, token: int) -> None:
 
 
 @kernel
-def _post(slots: _Slots, index: int, token: int, size: int) -> None:
+def _post(slots: _Slots, index: int, token: int, size: Any) -> None:
     """Send the frame that is in `box`. The token goes last."""
     box, number = slots.box, 2 + 2 * index
     put_little_endian(box, put_little_endian(box, np.int64(0), np.int64(8), token), np.int64(4), size)

@@ -156,23 +156,23 @@ def _run(relay: _Relay) -> None:
 
 
 @view
-def _message(relay: _Relay, part: int) -> Any:
+def _message(relay: _Relay, part: Any) -> Any:
     return relay.messages[part * _MESSAGE_WORDS :]
 
 
 @kernel
-def _receive(relay: _Relay, part: int, flags: int) -> bool:
+def _receive(relay: _Relay, part: Any, flags: Any) -> bool:
     relay.sizes[part] = call(relay.functions[_RECEIVE], _message(relay, part), relay.router, flags)
     return relay.sizes[part] >= 0  # type: ignore[no-any-return]
 
 
 @kernel
-def _has_more(relay: _Relay, part: int) -> bool:
+def _has_more(relay: _Relay, part: Any) -> bool:
     return call(relay.functions[_HAS_MORE], _message(relay, part)) > 0  # type: ignore[no-any-return]
 
 
 @view
-def _content(relay: _Relay, part: int) -> Any:
+def _content(relay: _Relay, part: Any) -> Any:
     return bytes_at(call_for_address(relay.functions[_DATA], _message(relay, part).ctypes.data), relay.sizes[part])
 
 
@@ -200,7 +200,7 @@ def _serve(relay: _Relay, arrived: int) -> None:
 
 
 @kernel
-def _send_control(relay: _Relay, route_parts: int) -> None:
+def _send_control(relay: _Relay, route_parts: Any) -> None:
     turn, functions, lease = relay.turn, relay.functions, turns.lease_in_hand(relay.turn)
     size, is_sent = write_control(relay.reply, turn.request.t, lease.step.u, lease.status), True
     turns.note_encoded(turn)
@@ -213,7 +213,7 @@ def _send_control(relay: _Relay, route_parts: int) -> None:
 
 
 @kernel
-def _relay_request(relay: _Relay, last: int, arrived: int) -> None:
+def _relay_request(relay: _Relay, last: Any, arrived: int) -> None:
     """Parts beyond those that there was room for are passed on as they come."""
     functions = relay.functions
     relay.relayed += 1
@@ -231,7 +231,7 @@ def _relay_request(relay: _Relay, last: int, arrived: int) -> None:
 
 
 @kernel
-def _relay_replies(relay: _Relay, flags: int) -> None:
+def _relay_replies(relay: _Relay, flags: Any) -> None:
     """All that have come. Without `flags` it waits a millisecond for the first."""
     functions, message, is_sent = relay.functions, _message(relay, np.int64(_PARTS)), True
     while call(functions[_RECEIVE], message, relay.replies, flags) >= 0:
