@@ -33,6 +33,7 @@ COMMANDS = {
     "identify": "fit a model to a logged run, and write a config",
     "fmu": "control an FMI co-simulation FMU",
     "report": "write one HTML page on a simulation or a journal",
+    "generate": "write a saved policy as C, for a microcontroller",
 }
 
 EXAMPLES = """

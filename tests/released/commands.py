@@ -20,6 +20,8 @@ SET_UP = [
     "demo --plot demo.png --steps 2000 --seed 1",
     "init starter.toml",
     f"check plant.json {TIMING} --json",
+    f"generate plant.json {TIMING} --policy policy.json --output firmware",
+    "generate plant.json --policy policy.json -o firmware --precision float --force",
     "keygen server",
     "keygen rig",
     "identify log.npz --variable log --states 1,2 --inputs 3 --delay 0 --dt 0.01 --output fit.toml --force --json",
@@ -105,12 +107,15 @@ def serving(line, **values):
 
 
 def write_inputs():
+    from controller_service import Controller
+
     rng, x, rows = np.random.default_rng(0), np.zeros(2), []
     for u in rng.normal(size=(500, 1)):
         rows.append([*x, *u])
         x = A @ x + B @ u + 0.01 * rng.normal(size=2)
     np.savez("log.npz", log=rows)
     Path("plant.json").write_text(json.dumps(CONFIG))
+    Path("policy.json").write_text(json.dumps(Controller(CONFIG).save_policy()))
     pid = {"plant": {"num": [1], "den": [1, -0.9], "dt": 0.1}, "base": {"kind": "pid", "kp": 0.3, "ki": 0.5}}
     Path("pid.json").write_text(json.dumps(pid))
     study = {"seeds": 2, "horizons": [30, 60], "noises": {"white": {"kind": "gaussian"}}}
