@@ -1,4 +1,4 @@
-"""Write one self-contained HTML page: cost beside the base alone, signals, the disturbance, the policy and latency.
+"""Write one self-contained HTML page: what learning did beside the base alone, and what it left of the margins.
 
 SOURCE is a server's --state-dir, whose journal is read, or a config, which is simulated as by `simulate`.
 """
@@ -69,4 +69,5 @@ def _simulation(args: argparse.Namespace) -> "Run":
     if args.config.exists():  # if not, that is the better message
         scenario.refuse_options(args, _JOURNAL_OPTIONS, "is for a journal, but SOURCE is not a folder")
     simulation, disturbance = scenario.run_scenario(args, policies=POLICY_SAMPLES)
-    return from_simulation(simulation, args.config.name, disturbance, remote=bool(args.server))
+    why = scenario.why_no_saving(args, simulation)
+    return from_simulation(simulation, args.config.name, disturbance, remote=bool(args.server), no_saving=why)

@@ -66,6 +66,8 @@ def explain(simulation: Simulation, correlation: float | None, applied: str) -> 
         )
     if (aside := sum(counts[status] for status in (*CAUSES[1:], "fallback"))) > _OFTEN * steps:
         return Finding(f"the learned action was withdrawn in {aside / steps:.0%} of the steps", loads)
+    if (probed := max(simulation.probed.values(), default=0)) > _OFTEN * steps:
+        return Finding(f"the supervisor doubted an input, and probed it in {probed / steps:.0%} of the steps", loads)
     if steps < _SHORT:
         return Finding("the run is too short to learn much", {} if correlation is None else {"steps": STEPS})
     return Finding(

@@ -3,19 +3,22 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from controller_client import Client, ServiceError
+from controller_service.control.config import parse_config
 from controller_service.control.costs.form import Cost
 from controller_service.control.design import Design
-from controller_service.control.loop import warm_kernels
+from controller_service.control.design import design as make_design
+from controller_service.control.loop import Loop, warm_kernels
 from controller_service.control.reference import Reference
 from controller_service.controller import Controller
 from controller_service.errors import InputError
+from controller_service.formats import state
 from controller_service.tools.description import base_name
 from controller_service.tools.progress import progress
 from controller_service.tools.rehearsal import Rehearsal, judge_rehearsal, without_model
@@ -84,6 +87,14 @@ class Outcome:
         return np.inf if self.trajectory.diverged else float(self.costs.sum())
 
 
+class Policy(NamedTuple):
+    """M at step `t`, with the design that gives it its meaning: the config's, or that of a model found since."""
+
+    design: Design
+    M: Array
+    t: int
+
+
 @dataclass(frozen=True)
 class Simulation:
     design: Design
@@ -94,6 +105,8 @@ class Simulation:
     policies: Mapping[int, Array]  # M_t by t
     warnings: list[str]
     rehearsal: Rehearsal | None = None  # if the model was hidden
+    last_policy: Policy | None = None  # if policies were kept and the loop had a model
+    probed: Mapping[int, int] = field(default_factory=dict)  # the steps with a probe so far, by t; the last t is there
 
 
 def simulate(
@@ -104,6 +117,7 @@ def simulate(
         raise InputError('cost_mode is "oracle", but a simulation has no oracle; use "fixed" and a cost to judge by')
     statuses: list[str] = []
     kept: dict[int, Array] = {}
+    probed: dict[int, int] = {}
     w = scenario.w
     every = -(-len(w) // policies) if policies else 0
     config = (without_model(design) if hide_model else design.config).plain()
@@ -123,10 +137,16 @@ def simulate(
                     look_for_model(done - 1)
                 if every and (done % every == 0 or done in (1, len(w))):
                     kept[done - 1] = np.array(controller.save_policy()["M"])
+                    probed[done - 1] = controller.stats()["supervisor"]["probed_steps"]
 
             outcome = scenario.run(design, controller, after_step)
         look_for_model(len(statuses))
-        stats = controller.stats()
+        stats, last = controller.stats(), None
+        probed[len(statuses) - 1] = stats["supervisor"]["probed_steps"]
+        if policies and (stats["identification"] or {}).get("models"):
+            last = _policy_on_found_model(config, controller.save_state(), len(statuses) - 1)
+        elif policies and not hide_model:
+            last = Policy(design, np.array(controller.save_policy()["M"]), len(statuses) - 1)
     warnings = list(dict.fromkeys([*(() if hide_model else design.warnings), *stats["warnings"]]))
     if outcome.trajectory.diverged:
         warnings.append(_divergence("the loop", design, outcome.trajectory))
@@ -136,7 +156,13 @@ def simulate(
         alone = baselines.get(K_ALONE, baselines.get(base_name(design)))
         base_costs = None if alone is None or outcome.trajectory.diverged else alone.costs
         rehearsal = judge_rehearsal(next(iter(found), None), stats["identification"], outcome.costs, base_costs)
-    return Simulation(design, scenario, outcome, baselines, statuses, kept, warnings, rehearsal)
+    return Simulation(design, scenario, outcome, baselines, statuses, kept, warnings, rehearsal, last, probed)
+
+
+def _policy_on_found_model(config: dict[str, Any], saved: bytes, t: int) -> Policy:
+    """Only the saved state has all of a fit, and a server gives that as well."""
+    state.restore(loop := Loop(make_design(parse_config(config))), state.unpack(saved))
+    return Policy(loop.working, loop.policy_matrix(), t)
 
 
 def stack_policies(policies: Iterable[Array]) -> Array:

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from controller_service.tools.demo import grid, tuning
 from controller_service.tools.disturbances import NOISES, generate
-from controller_service.tools.report.measures import disturbances, exceedance, outline
+from controller_service.tools.report.measures import amplitude_spectrum, disturbances, exceedance, outline
 
 
 @pytest.mark.parametrize("noise", [name for name, law in NOISES.items() if law.tail > 2])
@@ -31,9 +31,19 @@ def test_the_reports_statistics_match_a_first_order_process():
 def test_thinning_a_trace_keeps_its_peaks():
     values = np.zeros(100_003)
     values[[777, 100_001]] = 9, -4
-    t, kept = outline(np.arange(len(values)), values)
+    values[778] = np.nan
+    t, kept = outline(np.arange(len(values)), values, 200)
     assert len(t) < 1100
-    assert (t[kept.argmax()], t[kept.argmin()]) == (777, 100_001)
+    assert (kept.max(), kept.min()) == (9, -4)
+    assert (t[kept.argmax()], t[kept.argmin()]) == pytest.approx((777, 100_001), abs=200)
+
+
+def test_a_signals_spectrum_has_its_units_and_leaves_out_a_fault():
+    values = 50 + 3 * generate("gaussian", 100_000, 1, correlation=0.6, seed=0)[:, 0]
+    values[40_000] = 1e6
+    hertz, found = amplitude_spectrum(values, values < 100, dt=0.01)
+    exact = 2 * 0.01 * 3**2 * (1 - 0.6**2) / abs(1 - 0.6 * np.exp(2j * np.pi * hertz * 0.01)) ** 2
+    assert np.mean(found**2 / exact) == pytest.approx(1, rel=0.03)
 
 
 def test_the_grid_obeys_the_textbook_figures():

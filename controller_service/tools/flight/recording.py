@@ -27,7 +27,7 @@ from controller_service.tools.flight.replay import PROGRESS_EVERY, rerun
 from controller_service.tools.flight.runs import Run, choose_run, is_state_folder
 from controller_service.tools.progress import progress
 from controller_service.tools.runner import Array
-from controller_service.tools.simulation import centres_of, cost_values, stack_policies
+from controller_service.tools.simulation import Policy, centres_of, cost_values, stack_policies
 
 __all__ = ["Recording", "is_state_folder", "read_recording"]
 
@@ -59,6 +59,8 @@ class Recording:
     latency_us: Array
     policy_t: NDArray[np.int64]
     policy: Array  # M_t at each of `policy_t`
+    last_policy: Policy | None  # the last of those, if the loop had a model then
+    probed: Array  # the supervisor's count of steps with a probe, at each of `policy_t`
 
     @property
     def w(self) -> Array:
@@ -97,7 +99,7 @@ def read_recording(
     before = applied[max(start - 1, 0)] if t[start] else rows.taken_over
     earlier = np.vstack([np.tile(design.u_op, (plant.input_delay + 1, 1)), applied[:start]])[-plant.input_delay - 1 :]
     names, input_names = signal_names(design)
-    policy_t, policy = _policies(run, np.array(rows.serial)[wanted], policies, notes)
+    policy_t, policy, last_policy, probed = _policies(run, np.array(rows.serial)[wanted], policies, notes)
     kept = slice(None) if wanted.all() else wanted  # a slice copies nothing
     return Recording(
         name=run.name or "",
@@ -120,6 +122,8 @@ def read_recording(
         latency_us=np.array(rows.latency)[kept],
         policy_t=policy_t,
         policy=policy,
+        last_policy=last_policy,
+        probed=probed,
     )
 
 
@@ -225,8 +229,10 @@ def _costs(design: Design, configs: list[Any], x: Array, states: Array, u: Array
     return values
 
 
-def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]) -> tuple[NDArray[np.int64], Array]:
-    steps, policies = [], []
+def _policies(
+    run: Run, serials: NDArray[np.int64], count: int, notes: list[str]
+) -> tuple[NDArray[np.int64], Array, Policy | None, Array]:
+    steps, policies, probed, last = [], [], [], None
     chosen = set(serials[np.linspace(len(serials) - 1, 0, min(count, len(serials))).astype(int)].tolist())
     differs = False
     for step, serial, other_input, loop, _ in rerun(run, []) if chosen else ():
@@ -234,6 +240,8 @@ def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]
         if serial in chosen:
             steps.append(step.t)
             policies.append(loop.policy_matrix())
+            probed.append(loop.step.supervisor.probed_steps)
+            last = None if loop.working.config.plant.is_unknown else Policy(loop.working, policies[-1], step.t)
             if len(chosen) * policies[-1].nbytes > POLICY_BYTES:
                 most = POLICY_BYTES // policies[-1].nbytes
                 raise InputError(f"{len(chosen)} copies of M_t would take over 1 GB; use --policies {most} or fewer")
@@ -241,4 +249,4 @@ def _policies(run: Run, serials: NDArray[np.int64], count: int, notes: list[str]
             break
     if differs:
         notes.append("M_t comes from a rerun whose inputs differ from those recorded; `replay` says by how much")
-    return np.array(steps, dtype=np.int64), stack_policies(policies)
+    return np.array(steps, dtype=np.int64), stack_policies(policies), last, np.array(probed, dtype=np.float64)

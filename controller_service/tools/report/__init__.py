@@ -1,1 +1,1 @@
-"""One self-contained HTML page on a run: `run` gathers the numbers, `charts` draws them and `page` lays them out."""
+"""One self-contained HTML page on a run: `run` gathers numbers, `charts` picks plots and `page` lays them out."""

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from math import isnan
 
 from controller_service.service.monitoring.logs import printable
 
@@ -21,8 +22,8 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[str]], kind: str = "nu
     return tag("div", tag("table", tag("thead", head), tag("tbody", *body), kind=kind), kind="scrolls")
 
 
-def figure(svg: str, caption: str) -> Html:
-    return tag("figure", tag("div", Html(svg), kind="scrolls"), tag("figcaption", caption))
+def number(value: float | None, form: str = ".4g") -> str:
+    return "–" if value is None or isnan(value) else format(value + 0.0, form)
 
 
 def folded(summary: str, *children: str) -> Html:

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import welch
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.signal import periodogram, welch
 
 from controller_service.tools.runner import Array
 
 FEWEST_SAMPLES = 32
+_SEGMENTS, _LONGEST_SEGMENT = 5, 4096
 _ROUNDING = 1e-9  # of the state's size: a recovered disturbance below this is the model's arithmetic
 
 
@@ -50,15 +53,29 @@ def exceedance(values: Array, points: int = 200) -> tuple[Array, Array]:
     return np.sort(values)[-ranks], ranks / len(values)
 
 
-def outline(t: Array, values: Array, spans: int = 500) -> tuple[Array, Array]:
-    """The least and the greatest sample of each span, in order: few points, and no peak is lost."""
-    width = -(-len(values) // spans)
+def outline(t: Array, values: Array, width: int) -> tuple[Array, Array]:
+    """The least and the greatest of each `width` samples, in their order: fewer points, and no peak is lost.
+
+    They are placed at the first and last times of their span, so that all the traces of a run share their times.
+    """
     if width <= 2:
         return t, values
-    padded = np.pad(values, (0, -len(values) % width), mode="edge").reshape(-1, width)
-    starts = np.arange(len(padded)) * width
-    kept = np.unique(np.concatenate([starts + padded.argmin(1), starts + padded.argmax(1), [0, len(values) - 1]]))
-    return t[kept], values[kept]
+    times, spans = (np.pad(each, (0, -len(t) % width), mode="edge").reshape(-1, width) for each in (t, values))
+    is_lost = np.isnan(spans)
+    extremes = np.where(is_lost, np.inf, spans).argmin(axis=1), np.where(is_lost, -np.inf, spans).argmax(axis=1)
+    return times[:, [0, -1]].ravel(), np.take_along_axis(spans, np.sort(np.column_stack(extremes)), axis=1).ravel()
+
+
+def amplitude_spectrum(values: Array, usable: NDArray[np.bool_], dt: float) -> tuple[Array, Array] | None:
+    """The root of Welch's density, over the segments in which every sample is usable. None if there are none."""
+    length = min(_LONGEST_SEGMENT, max(FEWEST_SAMPLES, int(usable.sum()) // _SEGMENTS))
+    while length >= FEWEST_SAMPLES and len(values) >= length:
+        hop = length // 2
+        if (whole := sliding_window_view(usable, length)[::hop].all(axis=1)).any():
+            frequencies, densities = periodogram(sliding_window_view(values, length)[::hop][whole], 1 / dt, "hann")
+            return frequencies[1:-1], np.sqrt(densities.mean(axis=0))[1:-1]
+        length //= 2
+    return None
 
 
 def rms(values: Array) -> Array:

@@ -1,5 +1,7 @@
-"""Lay out a report: the verdict first, and then the evidence. The page has no script and loads nothing."""
+"""Lay out a report: the verdict first, and then the evidence. The page loads nothing, and runs only its own script."""
 
+import base64
+import hashlib
 from collections.abc import Iterator
 from importlib.resources import files
 
@@ -9,7 +11,6 @@ from controller_service import __version__
 from controller_service.files.writing import config_text
 from controller_service.tools.description import (
     config_as_given,
-    counted,
     design_rows,
     gain_law,
     reading_noun,
@@ -17,110 +18,126 @@ from controller_service.tools.description import (
     state_names,
 )
 from controller_service.tools.report import charts
-from controller_service.tools.report.markup import Html, figure, folded, table, tag
+from controller_service.tools.report.events import Episodes, episodes
+from controller_service.tools.report.laws import MOST_LOADS, Laws
+from controller_service.tools.report.markup import Html, folded, number, table, tag
 from controller_service.tools.report.measures import FEWEST_SAMPLES, disturbances, rms
+from controller_service.tools.report.plot import TIME, Chart, Plots
 from controller_service.tools.report.run import Run
-from controller_service.tools.simulation import cost_ratio, latency_percentiles
+from controller_service.tools.report.verdict import header
+from controller_service.tools.simulation import latency_percentiles
 
 _HEAD = """<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+<meta http-equiv="Content-Security-Policy"
+ content="default-src 'none'; style-src 'unsafe-inline'; script-src 'sha256-{digest}'">"""
+_HOW_TO = "Drag across a chart to zoom, and double-click to see it all. Click a legend's entry to hide its line."
 _LONGEST_OPEN_TABLE = 16
 _MOST_CONFIG_ENTRIES = 10_000
 
 
 def render(run: Run) -> str:
-    style = files(__package__).joinpath("page.css").read_text(encoding="utf-8")
-    head = tag("head", Html(_HEAD), tag("title", f"{run.name}: control report"), tag("style", Html(style)))
-    sections = {
-        "Cost": _cost,
-        f"{reading_noun(run.design).title()}s and inputs": _signals,
-        "Disturbance": _disturbance,
-        "Learned policy": _policy,
-        "Latency": _latency,
-        "Set-up": _set_up,
-    }
+    style, script = (files(__package__).joinpath(name).read_text(encoding="utf-8") for name in ("page.css", "plots.js"))
+    policy = _HEAD.format(digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
+    head = tag("head", Html(policy), tag("title", f"{run.name}: control report"), tag("style", Html(style)))
     with np.errstate(over="ignore", invalid="ignore"):  # a run that diverged is still worth a page
-        body = [tag("section", tag("h2", title), *parts(run)) for title, parts in sections.items()]
-        top = tag("header", *_verdict(run))
+        laws, events = Laws.of(run.last_policy) if run.last_policy else None, episodes(run)
+        start, end = run.clock(run.t[[0, -1]] + [0, 1])
+        plots = Plots((start, end), [each.lane(run) for each in events])
+        sections = {
+            "Spectrum, before and after": _spectra(run, plots),
+            "Sensitivity and step response": _robustness(run, plots, laws),
+            f"Events, {reading_noun(run.design)}s and inputs": _signals(run, plots, events),
+            "Cost": _cost(run, plots),
+            "Disturbance": _disturbance(run, plots),
+            "Learned policy": _policy(run, plots),
+            "Latency": _latency(run, plots),
+            "Set-up": _set_up(run),
+        }
+        body = [tag("section", tag("h2", title), *parts) for title, parts in sections.items()]
+        top = tag("header", *header(run, laws, events))
+    no_script = tag("noscript", tag("p", "The charts need JavaScript. The verdict and the tables do not."))
     footer = tag("footer", f"Made by controller-service {__version__}.")
-    return f'<!DOCTYPE html>\n<html lang="en">{head}{tag("body", tag("main", top, *body, footer))}</html>\n'
+    main = tag("main", top, no_script, tag("p", _HOW_TO, kind="quiet how"), *body, footer)
+    whole = tag("body", main, plots.data(), tag("script", Html(script)))
+    return f'<!DOCTYPE html>\n<html lang="en">{head}{whole}</html>\n'
 
 
-def _verdict(run: Run) -> Iterator[Html]:
-    steps, dt = len(run.t), run.design.config.plant.dt
-    yield tag("p", "Control report", kind="kicker")
-    yield tag("h1", run.name)
-    length = counted(steps, "step") + (f" of {dt:g} s" if dt else "")
-    yield tag("p", f"{_comparison(run)} over {length}.", kind="lead")
-    yield tag("p", run.origin, kind="quiet")
-    latencies = run.latency_us[run.latency_us > 0]
-    degraded = ", ".join(f"{count:,} {status}" for status, count in run.statuses.items() if status != "ok")
-    cards = [
-        (_number(_ratio(run, 0), ".3f"), f"of {run.base}'s cost, whole run"),
-        (_number(_ratio(run, steps // 2), ".3f"), f"of {run.base}'s cost, second half"),
-        (f"{latency_percentiles(latencies)['p99']:,.0f} µs" if latencies.size else "–", "latency, 99th percentile"),
-        (f"{steps - run.statuses['ok']:,}", "degraded replies" + (f": {degraded}" if degraded else "")),
-    ]
-    yield tag("div", *(tag("div", tag("strong", value), label) for value, label in cards), kind="cards")
-    if run.rehearsal:
-        yield table((), run.rehearsal.rows(), kind="facts")
-    if run.warnings:
-        yield tag("ul", *(tag("li", warning[:1].upper() + warning[1:]) for warning in run.warnings), kind="warnings")
+def _spectra(run: Run, plots: Plots) -> Iterator[Html]:
+    if not (found := charts.spectrum_charts(run)):
+        yield tag("p", "The run is too short, or too still, for a spectrum.")
+        return
+    used = run.t[charts.settled_rows(run)]
+    caption = f"Amplitude spectral densities, in each signal's units, from step {used[0]:,.0f} on"
+    caption += ", without the steps of faults and gaps." if len(used) < np.count_nonzero(run.t >= used[0]) else "."
+    caption += " A reading is taken as its error from the set-point." * (run.reference is not None)
+    if run.alone:
+        caption += f" Where blue lies below orange, the signal moves less than it does under {run.base}."
+    yield plots.figure(found, caption)
 
 
-def _ratio(run: Run, first: int) -> float | None:
-    alone = run.baselines.get(run.base)
-    if alone is None or alone.trajectory.diverged or run.outcome.trajectory.diverged:
-        return None
-    return cost_ratio(run.outcome.costs[first:].sum(), alone.costs[first:].sum())
+def _robustness(run: Run, plots: Plots, laws: Laws | None) -> Iterator[Html]:
+    if laws is None:
+        yield tag("p", "Without a model, neither can be worked out.")
+        return
+    caption = (
+        "Below 1, feedback reduces a load at the input, and above 1 it amplifies it. "
+        "The higher the peak, the smaller the error in the model that could make the loop unstable."
+    )
+    yield plots.figure([charts.sensitivity_chart(run, laws)], caption)
+    caption = (
+        "A load of one unit is added to the input at time 0, and stays. The responses are the model's, from rest, "
+        "without limits or the supervisor."
+    )
+    caption += f" These are for the first {MOST_LOADS} inputs of {run.design.n_u}." * (run.design.n_u > MOST_LOADS)
+    steps = charts.step_charts(run, laws)
+    caption += ' The learned law has a slow tail, which "all" shows.' * bool(steps[0].opens_to)
+    yield plots.figure(steps, caption)
 
 
-def _comparison(run: Run) -> str:
-    if run.outcome.trajectory.diverged:
-        return "The loop diverged"
-    if (ratio := _ratio(run, 0)) is None:
-        return f"The loop's cost was {run.outcome.total:.4g}"
-    if abs(ratio - 1) < 0.005:
-        return f"The loop cost the same as {run.base}, to half a percent,"
-    return f"The loop cost {abs(ratio - 1):.1%} {'less' if ratio < 1 else 'more'} than {run.base}"
-
-
-def _cost(run: Run) -> Iterator[Html]:
-    caption = "Each controller meets the same disturbances. Below the dashed line, learning pays."
-    yield figure(charts.cost_chart(run), caption if run.baselines else "There is no baseline to compare with.")
+def _cost(run: Run, plots: Plots) -> Iterator[Html]:
+    caption = "Each controller meets the same disturbances. Below the dotted line, learning pays."
+    yield plots.figure(charts.cost_charts(run), caption if run.baselines else "There is no baseline to compare with.")
     outcomes = {charts.THIS_LOOP: run.outcome, **run.baselines}
-    rows = [
-        (name, _number(each.total, ".6g"), _number(each.total / len(each.costs))) for name, each in outcomes.items()
-    ]
+    rows = [(name, number(each.total, ".6g"), number(each.total / len(each.costs))) for name, each in outcomes.items()]
     yield table(("controller", "total cost", "mean a step"), rows)
 
 
-def _signals(run: Run) -> Iterator[Html]:
+def _signals(run: Run, plots: Plots, events: list[Episodes]) -> Iterator[Html]:
+    if events:
+        rows = [
+            (each.status, each.meaning, f"{len(each.starts):,}", f"{each.lengths.max():,.0f}", f"{each.starts[0]:,.0f}")
+            for each in events
+        ]
+        yield table(("status", "meaning", "times", "longest, in steps", "first at step"), rows, kind="facts events")
+    else:
+        yield tag("p", 'Every reply had the status "ok".')
+    lanes = [Chart("Events", run.clock_label, [], TIME)] * bool(events)
+    traces = [*charts.signal_charts(run, inputs=False), *charts.signal_charts(run, inputs=True)]
+    caption = "All charts on the time axis zoom together. A band spans the least and the greatest of many steps."
+    if (width := charts.span_width(run)) > 1:
+        caption += f" To keep the file small, it holds only those two of every {width:,} steps; a shorter run has all."
+    if len(traces) < run.design.n_y + run.design.n_u:
+        caption += f" These are the {len(traces)} signals that moved most, of {run.design.n_y + run.design.n_u}."
+    yield plots.figure([*lanes, *traces], caption)
+    yield _signal_table(run)
+
+
+def _signal_table(run: Run) -> Html:
     design, alone, rows = run.design, run.baselines.get(run.base), []
-    measured = f"{reading_noun(design)}s"
-    for inputs, field, centre, noun in ((False, "x", design.y_op, measured), (True, "u", design.u_op, "inputs")):
+    for inputs, field, centre in ((False, "x", design.y_op), (True, "u", design.u_op)):
         names, values = signal_names(design)[inputs], getattr(run.outcome.trajectory, field)
-        caption = (
-            f"The {noun}: this loop in blue"
-            + f", {run.base} in grey" * bool(alone)
-            + ", and any limit in reach in red" * inputs
-            + "."
-        )
-        if len(names) > charts.MOST_PANELS:
-            caption += f" These are the {charts.MOST_PANELS} largest of {len(names)}."
-        yield figure(charts.signal_chart(run, inputs=inputs), caption)
         ours = rms(values - centre)
         theirs = rms(getattr(alone.trajectory, field) - centre) if alone else np.full(len(names), np.nan)
         limited = ((values <= design.u_min) | (values >= design.u_max)).mean(axis=0) if inputs else [None] * len(names)
         for i, name in enumerate(names):
             change = f"{ours[i] / theirs[i] - 1:+.0%}" if theirs[i] > 0 and ours[i] < 1e3 * theirs[i] else "–"
-            extremes = (_number(extreme, ".5g") for extreme in (values[:, i].min(), values[:, i].max()))
-            rows.append((name, _number(ours[i]), _number(theirs[i]), change, *extremes, _number(limited[i], ".1%")))
+            extremes = (number(extreme, ".5g") for extreme in (values[:, i].min(), values[:, i].max()))
+            rows.append((name, number(ours[i]), number(theirs[i]), change, *extremes, number(limited[i], ".1%")))
     heading = ("signal", "rms deviation", f"under {run.base}", "change", "least", "greatest", "at a limit")
-    yield _long_table(heading, rows, "Every signal")
+    return _long_table(heading, rows, "Every signal")
 
 
-def _disturbance(run: Run) -> Iterator[Html]:
+def _disturbance(run: Run, plots: Plots) -> Iterator[Html]:
     if run.design.config.plant.is_unknown:
         yield tag("p", "Without a model, the disturbance cannot be told from the plant's response.")
         return
@@ -135,16 +152,16 @@ def _disturbance(run: Run) -> Iterator[Html]:
     caption = (
         f"The disturbance is {meaning}, so it holds any error of the model too. "
         "A spectrum that is not flat can be foreseen, and that is the part that learning can cancel. "
-        "A tail above the dashed curve is heavier than a Gaussian's."
+        "A tail above the grey curve is heavier than a Gaussian's."
     )
     if len(found) > charts.MOST_LINES:
         caption += f" These are the {charts.MOST_LINES} of {len(found)} that are largest beside their {noun}'s motion."
-    yield figure(charts.disturbance_chart(run, found), caption)
+    yield plots.figure(charts.disturbance_charts(run, found), caption)
     names = signal_names(run.design)[0]
     rows = [
         (
             names[each.state],
-            *map(_number, (each.mean, each.deviation)),
+            *map(number, (each.mean, each.deviation)),
             f"{each.correlation:.3f}",
             f"{each.kurtosis:.1f}",
             f"{np.abs(each.scores).max():.1f} σ",
@@ -155,23 +172,23 @@ def _disturbance(run: Run) -> Iterator[Html]:
     yield _long_table(heading, rows, f"Every {noun}'s disturbance")
 
 
-def _policy(run: Run) -> Iterator[Html]:
+def _policy(run: Run, plots: Plots) -> Iterator[Html]:
     is_plain = run.design.config.is_plain and not run.rehearsal
-    test = ", but for the test signal" * bool(run.statuses["identifying"])
+    test = ", but for the test signal" * ("identifying" in run.status)
     if not run.policy.any():
         yield tag("p", f"M stayed at zero, so the loop was {'K' if is_plain else 'its base'} alone throughout{test}.")
         return
     law = "The input is −Kx plus M times" if is_plain else "What is added to the base's input comes from M times"
     caption = f"{law} the recent disturbances. Level lines mean that the policy has settled."
-    yield figure(charts.policy_chart(run), caption)
+    yield plots.figure(charts.policy_charts(run), caption)
 
 
-def _latency(run: Run) -> Iterator[Html]:
+def _latency(run: Run, plots: Plots) -> Iterator[Html]:
     latencies = run.latency_us[run.latency_us > 0]
     if not latencies.size:
         yield tag("p", "No latency was recorded.")
         return
-    yield figure(charts.latency_chart(run), run.latency_meaning)
+    yield plots.figure(charts.latency_charts(run), run.latency_meaning)
     cells = {name: f"{value:,.1f}" for name, value in latency_percentiles(latencies).items()}
     if budget := run.design.config.budget_us:
         cells[f"steps over {budget:g} µs"] = f"{np.count_nonzero(latencies > budget):,}"
@@ -183,7 +200,7 @@ def _set_up(run: Run) -> Iterator[Html]:
     yield table((), design_rows(design), kind="facts")
     if design.A.size <= _MOST_CONFIG_ENTRIES:
         if design.config.base is None:
-            gains = [(name, *map(_number, row)) for name, row in zip(signal_names(design)[1], design.K, strict=True)]
+            gains = [(name, *map(number, row)) for name, row in zip(signal_names(design)[1], design.K, strict=True)]
             title = f"The gain K, for {gain_law(design).replace('-', '−')}"
             yield folded(title, table(("", *state_names(design)), gains))
         lines = config_text(config_as_given(design), "TOML").split("\n")
@@ -192,7 +209,3 @@ def _set_up(run: Run) -> Iterator[Html]:
 
 def _long_table(heading: tuple[str, ...], rows: list[tuple[str, ...]], summary: str) -> Html:
     return table(heading, rows) if len(rows) <= _LONGEST_OPEN_TABLE else folded(summary, table(heading, rows))
-
-
-def _number(value: float | None, form: str = ".4g") -> str:
-    return "–" if value is None or np.isnan(value) else format(value + 0.0, form)

@@ -1,19 +1,28 @@
 """What a report shows, gathered from a simulation or from a journal."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from controller_service.control.design import Design
 from controller_service.tools.description import base_name
 from controller_service.tools.estimates import estimate
 from controller_service.tools.rehearsal import Rehearsal
 from controller_service.tools.runner import Array, Trajectory
-from controller_service.tools.simulation import Outcome, Scenario, Simulation, run_baselines, stack_policies
+from controller_service.tools.simulation import (
+    K_ALONE,
+    Outcome,
+    Policy,
+    Scenario,
+    Simulation,
+    cost_ratio,
+    run_baselines,
+    stack_policies,
+)
 
 if TYPE_CHECKING:
     from controller_service.tools.flight.recording import Recording
@@ -32,21 +41,55 @@ class Run:
     outcome: Outcome
     baselines: Mapping[str, Outcome]
     w: Array  # only the rows that are known; with outputs, the innovation
-    statuses: Counter[str]
+    status: NDArray[np.str_]
     policy_t: Array
     policy: Array  # samples × inputs × features
+    probed: Array  # the count of steps with a probe so far, at each of `policy_t`
     latency_us: Array  # NaN where unknown
     latency_meaning: str
     warnings: list[str]
     opened: Design  # `design` may have a model that was found since
+    last_policy: Policy | None  # None if the loop had no model
+    reference: Array | None = None
     rehearsal: Rehearsal | None = None
+    no_saving: Mapping[str, str | None] | None = None  # the `reason`, and a command to `try`
 
     @property
     def base(self) -> str:
         return base_name(self.design)
 
+    @property
+    def own_base(self) -> str:
+        """What the policy adds to, which is not the baseline if the config gives a K."""
+        return self.base if self.design.config.K is None else K_ALONE
 
-def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remote: bool) -> Run:
+    @property
+    def alone(self) -> Outcome | None:
+        """The baseline, if it can be compared with the loop step for step."""
+        alone = self.baselines.get(self.base)
+        return None if alone is None or alone.trajectory.diverged or self.outcome.trajectory.diverged else alone
+
+    def ratio(self, first: int = 0) -> float | None:
+        """The cost over the baseline's, from that row on."""
+        if self.alone is None:
+            return None
+        return cost_ratio(self.outcome.costs[first:].sum(), self.alone.costs[first:].sum())
+
+    @property
+    def probed_steps(self) -> int:
+        return int(np.maximum(np.diff(self.probed), 0).sum())  # a rollback takes the count back
+
+    def clock(self, steps: Array) -> Array:
+        return steps * (self.design.config.plant.dt or 1)
+
+    @property
+    def clock_label(self) -> str:
+        return "plant time (s)" if self.design.config.plant.dt else "step"
+
+
+def from_simulation(
+    simulation: Simulation, name: str, disturbance: str, *, remote: bool, no_saving: Mapping[str, str | None] | None
+) -> Run:
     steps = len(simulation.outcome.costs)
     return Run(
         name=name,
@@ -57,9 +100,10 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
         outcome=simulation.outcome,
         baselines=simulation.baselines,
         w=_disturbance(simulation),
-        statuses=Counter(simulation.statuses),
+        status=np.array(simulation.statuses),
         policy_t=np.array(list(simulation.policies), dtype=np.float64),
         policy=stack_policies(simulation.policies.values()),
+        probed=np.array([simulation.probed[t] for t in simulation.policies], dtype=np.float64),
         latency_us=simulation.outcome.trajectory.seconds * 1e6,
         latency_meaning=(
             "The round trip to the server, as the simulated plant saw it, with steps sent flat out."
@@ -68,7 +112,9 @@ def from_simulation(simulation: Simulation, name: str, disturbance: str, *, remo
         ),
         warnings=simulation.warnings,
         opened=simulation.design,
+        last_policy=simulation.last_policy,
         rehearsal=simulation.rehearsal,
+        no_saving=no_saving,
     )
 
 
@@ -130,11 +176,14 @@ def from_journal(recording: "Recording") -> Run:
         outcome=Outcome.of(design, trajectory, recording.reference),
         baselines=run_baselines(design, scenario, warnings) if has_model else {},
         w=recording.w[np.isfinite(recording.w.sum(axis=1))],
-        statuses=Counter(recording.status.tolist()),
+        status=recording.status,
         policy_t=policy_t,
         policy=recording.policy,
+        probed=recording.probed,
         latency_us=recording.latency_us,
         latency_meaning="The server's own time, from receiving a step to sending the reply. The network adds to it.",
         warnings=warnings,
         opened=recording.opened,
+        last_policy=recording.last_policy,
+        reference=recording.reference,
     )
