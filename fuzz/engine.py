@@ -8,6 +8,7 @@ import random
 import sys
 import tempfile
 from pathlib import Path
+from types import FunctionType
 
 from controller_service.extras import require_extra
 
@@ -29,18 +30,24 @@ def mutants(seeds, count, seed=0):
         yield bytes(data)
 
 
-def run_guided(seeds, check):
-    require_extra("fuzz", "atheris", "guided fuzzing")
-    import atheris
-
+def _readers():
     for name, module in list(sys.modules.items()):
         if name.startswith(
             ("controller_service.protocol", "controller_service.service.journal", "controller_service.tools.flight")
         ):
             for value in list(vars(module).values()):
                 for function in vars(value).values() if isinstance(value, type) else [value]:
-                    if getattr(function, "__module__", None) == name and hasattr(function, "__code__"):
-                        atheris.instrument_func(function)
+                    if isinstance(function, FunctionType) and function.__module__ == name:
+                        yield function
+
+
+def run_guided(seeds, check, guides=None):
+    """`guides` are the functions whose coverage counts; by default, those that read frames and journals."""
+    require_extra("fuzz", "atheris", "guided fuzzing")
+    import atheris
+
+    for function in guides or _readers():
+        atheris.instrument_func(function)
     corpus = Path(tempfile.mkdtemp(prefix="corpus-"))
     for number, data in enumerate(seeds):
         (corpus / str(number)).write_bytes(data)

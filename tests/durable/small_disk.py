@@ -2,46 +2,37 @@
 
 import subprocess
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
 
-from controller_client import Client
-from controller_service import Controller
-from controller_service.service.launch import launch
-from fuzz.plants import CONFIGS, Rig
+from tests.durable.every_lane import LANES, Site
 
 
-def main(disk):
-    config = CONFIGS["auto"]
-    rig, twin = Rig(config), Controller(config)
-
-    def step_until(client, status):
-        deadline = time.monotonic() + 120
-        while time.monotonic() < deadline:
-            u = client.step(rig.x, **rig.news)
-            assert u.tobytes() == twin.step(rig.x, **rig.news).tobytes()
-            rig.apply(u)
-            if client.status == status:
-                return client.stats()
-        raise AssertionError(f"the status never became {status}")
-
+def main(folder):
+    (disk := folder / "disk").mkdir()
     subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "none", disk], check=True)
-    with launch("--state-dir", disk) as server, Client(server.endpoint, "rig", config, timeout=120) as client:
-        with suppress(OSError):
-            (disk / "ballast").write_bytes(bytes(4 << 20))
-        assert "No space left" in step_until(client, "unrecorded")["journal"]["error"]
+    site = Site(folder, disk)
+    with site.serving("--state-limit-mb", 1) as server:  # the cap keeps the segments short
+        for lane in LANES:
+            assert site.step_until_compiled(lane) == {"ok"}
+        for lane in LANES:
+            with suppress(OSError), (disk / "ballast").open("ab") as ballast:
+                ballast.write(bytes(4 << 20))
+            assert "No space left" in site.step_until_status(lane, "unrecorded")["error"]
         subprocess.run(["mount", "-o", "remount,size=64m", disk], check=True)
-        assert step_until(client, "ok")["journal"]["recording"]
+        for lane in LANES:
+            assert site.step_until_status(lane, "ok", pause_s=0.01)["recording"]
+            assert site.step_until_compiled(lane) == {"ok"}
         assert server.stop() == 0
         assert "No space left" in server.log_text()
 
     subprocess.run(["mount", "-o", "remount,ro", disk], check=True)
-    with launch("--state-dir", disk) as server, Client(server.endpoint, "rig", config, timeout=120) as client:
-        assert client.t == rig.t
-        assert "Read-only" in step_until(client, "unrecorded")["journal"]["error"]
+    with site.serving():
+        for lane in LANES:
+            assert "Read-only" in site.step_until_status(lane, "unrecorded")["error"]
         subprocess.run(["mount", "-o", "remount,rw", disk], check=True)
-        step_until(client, "ok")
+        for lane in LANES:
+            site.step_until_status(lane, "ok", pause_s=0.01)
 
 
 if __name__ == "__main__":

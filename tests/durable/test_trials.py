@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from fuzz import decoder, journal, kills, soak
+from fuzz import decoder, journal, kills, parsers, soak
 from fuzz.engine import mutants
 
 
@@ -20,8 +20,18 @@ def test_no_file_upsets_the_journal_reader():
     assert {journal.check(data) for data in mutants(seeds, 150)} >= {"recovered", "damaged", "lost"}
 
 
-def test_no_plant_can_tell_that_the_server_was_killed(tmp_path_factory):
-    assert kills.run(tmp_path_factory.mktemp("k"), kills=3, seed=1)["steps_replayed"] > 0
+@pytest.mark.parametrize("target", parsers.TARGETS)
+def test_compiled_parsers_agree_with_python(target):
+    seeds, check = parsers.TARGETS[target]
+    outcomes = {check(data) for data in [*seeds(), *mutants(seeds(), 250)]}
+    assert outcomes >= ({"accepted"} if target == "control" else {"accepted", "declined"})
+
+
+@pytest.mark.parametrize("with_budget", [False, True])
+def test_no_plant_can_tell_that_the_server_was_killed(tmp_path_factory, with_budget):
+    result = kills.run(tmp_path_factory.mktemp("k"), kills=2, seed=1, with_budget=with_budget, longest_life_s=0.3)
+    assert result["steps_replayed"] > 0
+    assert with_budget or all(result[f"compiled steps of {name}, at least"] for name in kills.COMPILED)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")

@@ -1,0 +1,73 @@
+"""Processes that start in milliseconds, as copies of one that has loaded the kernels."""
+
+import multiprocessing
+import os
+import sys
+from contextlib import contextmanager
+
+from controller_service.cli import serve
+from controller_service.cli.main import main
+
+PATIENCE_S = 300
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["fuzz.warm"])
+
+
+@contextmanager
+def forked(function, *arguments):
+    """The process is killed when the block ends."""
+    process = CONTEXT.Process(target=function, args=arguments, daemon=True)
+    process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+
+
+class Server:
+    def __init__(self, process, news, log):
+        self.process, self._news, self._log = process, news, log
+
+    def wait(self):
+        """Until it answers. Returns its address for each scheme."""
+        assert self._news.poll(PATIENCE_S), self.log_text()
+        try:
+            return {address.partition(":")[0]: address for address in self._news.recv()}
+        except EOFError:
+            raise AssertionError(f"the server did not start: {self.log_text()[-2000:]}") from None
+
+    def stop(self):
+        self.process.terminate()
+        self.process.join(PATIENCE_S)
+        return self.process.exitcode
+
+    def log_text(self):
+        return self._log.read_text(errors="replace")
+
+
+@contextmanager
+def forked_server(*options, log, first=None):
+    """`controller-service serve`, which is killed when the block ends. Its process calls `first` before it starts."""
+    news, its_end = CONTEXT.Pipe(duplex=False)
+    log.touch()
+    with news, forked(_serve, list(map(str, options)), log, its_end, first) as process:
+        its_end.close()
+        yield Server(process, news, log)
+
+
+def _serve(options, log, news, first):
+    from controller_service.service import directory, pace, serving
+    from controller_service.service.system import realtime, yielding
+
+    os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
+    serve._announce = news.send
+    # No trial is about latency, and on a busy machine a worker that gives way keeps Python's lock for seconds.
+    realtime._WORKER_NICENESS, yielding.install_handler, serving._SWITCH_INTERVAL_S = 0, lambda: None, 5e-3
+    # Half of a start would go on these. The first two are done already, and only a budget needs its loop timed.
+    serving.warm_kernels = serving.keep_blas_to_one_thread = lambda: None
+    directory.run_trial = lambda design: pace.run_trial(design) if design.config.budget_us else pace.Trial()
+    if first:
+        first()
+    sys.exit(main(["serve", *options]))
