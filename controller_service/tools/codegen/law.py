@@ -8,10 +8,12 @@ from controller_service import __version__
 from controller_service.compiled.arrays import Array
 from controller_service.control import law, reference
 from controller_service.control.estimators import outputs, residual
-from controller_service.control.filters import spikes
+from controller_service.control.filters import envelope, spikes
 from controller_service.control.loop import Loop
 from controller_service.control.step import Step
 from controller_service.tools.codegen.syntax import Precision, defines, filled, in_comment, source
+
+PRESSED = envelope._PRESSED - 0.01  # off the values that the pressure takes, so that rounding decides no tie
 
 
 def header(loop: Loop, precision: Precision, origins: Mapping[str, str]) -> str:
@@ -76,6 +78,21 @@ def _tuning(precision: Precision) -> dict[str, int | float]:
         "HEADROOM": spikes._HEADROOM,
         "PERSISTENCE": int(spikes._PERSISTENCE),
         "PEAK_DECAY": spikes._PEAK_DECAY,
+        "TINY": max(envelope._TINY, precision.negligible),
+        "MEAN_ROOM": envelope._MEAN_ROOM,
+        "DEVIATIONS": envelope._DEVIATIONS,
+        "MEMORY": int(envelope._MEMORY),
+        "ALLOWANCE": envelope._ALLOWANCE,
+        "ALLOWANCE_DECAY": envelope._ALLOWANCE_DECAY,
+        "WIDENING": envelope._WIDENING,
+        "OVERSHOOT": envelope._OVERSHOOT,
+        "SIZE_DECAY": envelope._PEAK_DECAY,
+        "NEAR": envelope._NEAR,
+        "LEANING": envelope._LEANING,
+        "RELIEF": envelope._RELIEF,
+        "PRESSED": PRESSED,
+        "WARM_UP": envelope._WARM_UP,
+        "LEAST_SEEN": envelope._LEAST_SEEN,
         "MEAN_RATE": law._MEAN_RATE,
         "ABRUPT": reference._ABRUPT,
         "LEAST_DRIFT": max(1e-9, 2 * precision.epsilon),
@@ -107,6 +124,8 @@ def _feedback(loop: Loop) -> dict[str, Array]:
         "SHAPING": -plant.shaping,
         "POLE": poles,
         "POLE_GAIN": np.sqrt(1 - poles**2),
+        "CURVATURE": step.supervisor.envelope.curvature,
+        "CANCELLING": step.supervisor.trial.probe.inverse,
         "M": loop.policy_matrix(),
     }
 

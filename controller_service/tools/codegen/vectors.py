@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from controller_service.compiled.arrays import Array
+from controller_service.control.filters.envelope import _ALLOWANCE, Envelope
 from controller_service.control.loop import Loop
 from controller_service.control.plant import Plant
 from controller_service.control.stability import spectral_radius
 from controller_service.errors import InputError
 from controller_service.formats import state as states
+from controller_service.tools.codegen.law import PRESSED
 from controller_service.tools.codegen.syntax import Precision, source
 
 _STEPS = 200  # after the filter has settled and the features have filled
@@ -76,12 +78,21 @@ def _scale(plant: Plant, y_swing: Array, u_swing: Array) -> float:
 
 
 def _unsupervised(frozen: Loop) -> Loop:
-    """A copy that does only what the C does. With no weights, the supervisor finds nothing wild or too large."""
+    """A copy that does only what the C does. With no weights, the supervisor finds no reading wild."""
     twin = Loop(frozen.design)
     states.restore(twin, states.unpack(states.pack(states.take_snapshot(frozen))))
-    twin.step.supervisor.readings.weights[:] = twin.step.supervisor.envelope.curvature[:] = 0.0
+    twin.step.supervisor.readings.weights[:] = 0.0
     twin.step.estimator.predicts = 1
     return twin
+
+
+def _press(envelope: Envelope, pressure: float) -> float:
+    """Accept at once an action that keeps pressing on its envelope. Its own `pressure` began this step at 1."""
+    pressure = max(pressure + envelope.pressure - 1.0, 0.0) if envelope.pressure else 0.0
+    if pressure < PRESSED:
+        return pressure
+    envelope.allowance = max(envelope.allowance, _ALLOWANCE * envelope.peak)
+    return 0.0
 
 
 def _run(loop: Loop, loads: Array, swing: Array, bound: float, precision: Precision) -> _Run | None:
@@ -93,7 +104,7 @@ def _run(loop: Loop, loads: Array, swing: Array, bound: float, precision: Precis
     noise[-_SPIKE, 0] = _SPIKE_SIZE * swing[0]
     waves = _SET_POINT * swing * np.cos(0.05 * np.arange(_TRACKING))[:, None]
     run = _Run(np.zeros((steps, n)), precision.rounded(plant.x_op + rest[:n] + waves), np.zeros((steps, loop.n_u)))
-    state = rest
+    state, pressure = rest, 0.0
     for t, load in enumerate(loads):
         if not abs(state - rest)[:n].max() <= bound:
             return None
@@ -101,8 +112,10 @@ def _run(loop: Loop, loads: Array, swing: Array, bound: float, precision: Precis
         if t == steps - _LOST:
             loop.x[0] = np.nan
         supervisor.saturated = min(supervisor.saturated, 1)  # or a long saturation would roll the features back
+        supervisor.envelope.pressure = 1.0  # it is counted here, where it opens no trial
         loop.respond(t, reference=run.references[t - steps] if t >= steps - _TRACKING else None)
         loop.prepare()
+        pressure = _press(supervisor.envelope, pressure)
         run.inputs[t] = loop.u
         state = plant.A[:own, :own] @ state + plant.B[:own] @ (loop.u - plant.u_op + load)
     return run
