@@ -218,6 +218,13 @@ def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, 
     assert abs(ours - theirs) < 0.1 * abs(theirs) + 3 * usual
 
 
+def test_the_first_policy_comes_in_without_a_kick():
+    config, load = MOTOR | {"base": {"kind": "pid", "kp": 8, "ki": 10, "kd": 1.2}, "cost": {"R": 1e-4}}, tones(1500)
+    ours, theirs = run(config, load, noise=1e-4), run(alone(config), load, noise=1e-4)
+    assert ours.costs[-500:].sum() < 0.5 * theirs.costs[-500:].sum()
+    assert abs(ours.u).max() < 1.3 * abs(theirs.u).max()
+
+
 def test_a_config_that_says_so_measures_its_state_as_before():
     controller = Controller(with_plant({"plant": MOTOR["plant"]}, measures="state"))
     np.testing.assert_allclose(controller.step([1, 2]), -lqr(A, B) @ [1, 2])

@@ -269,3 +269,12 @@ def test_a_state_saved_in_any_mishap_gives_the_same_bits():
             for k in range(60):
                 reading = trouble.reading(k, done.x[START + k], reading)
                 assert START + k < saved_at or twin.step(reading) == done.u[START + k]
+
+
+@pytest.mark.parametrize("turn", [0.03, 0.126, 0.5])
+def test_a_plant_that_the_policy_has_made_still_is_not_probed_for_ever(turn):
+    controller, x, states = Controller({"plant": {"A": 0.9, "B": 1}, "cost": {"R": 0.01}}), np.zeros(1), []
+    for t in range(4000):
+        states.append(x := 0.9 * x + controller.step(x) + np.sin(turn * t))
+    assert np.std(states[-2000:]) < 0.07  # a tenth of LQR's
+    assert controller.stats()["supervisor"]["probed_steps"] < 400

@@ -40,6 +40,8 @@ _LONGEST_TAIL = 400  # steps: it rings on below the noise for half as long again
 _BASE_SHARE, _BASE_RATE = 0.3, 0.125  # a probe is no larger than the learned action, or after a jump this share of K's
 _CONTINUOUS, _BURST, _BURST_EVERY = 512, 48, 256  # a long fault is probed in bursts, which spares the actuator
 _HOLD_RATE, _FADE_RATE, _STEADY_RATE = 0.02, 0.01, 0.001  # from the last action to its mean, and on to its steady part
+_FADE_IN = 48  # steps; under a stiff base, a policy that came in at once would kick the input to several times its size
+_NEW_QUIET = 1e-3  # of the usual move, once a probe has shown that it is the policy that keeps the plant so still
 _CLEAR_AFTER, _CLEAR_EVERY = 32, 128  # quiet steps, for a point that the learner may be rolled back to
 
 
@@ -195,6 +197,8 @@ def supervise(
         _take_as_usual(supervisor, action)
     if supervisor.stuck or supervisor.readings.stillness < SLOWING:
         copy(supervisor.held, action)
+    if envelope.count < _FADE_IN and not (supervisor.plant.is_plain or supervisor.frozen):
+        blend(action, envelope.count / _FADE_IN, action[:0], 0.0)
     if trial.kind:
         _add_probe(supervisor, base, action, usual, can_tell)
     _report(supervisor, estimator)
@@ -242,6 +246,8 @@ def _hear(supervisor: Supervisor, estimator: Estimator, can_tell: bool) -> None:
         allow(envelope, envelope.peak)
         if _is_lasting(supervisor) if len(supervisor.plant.L) else supervisor.wild:
             _accept_jump(supervisor, estimator)
+        if trial.kind == OF_STILLNESS and outcome == trials.ACCEPTED and not trial.failed:
+            supervisor.readings.usual_move *= _NEW_QUIET
         supervisor.readings.stillness = trial.kind = trial.withdrawn = trial.failed = 0
 
 
