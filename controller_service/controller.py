@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from controller_client.errors import ServiceError
 from controller_client.plain import plain, plain_config
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import parse_config
@@ -31,7 +32,10 @@ class Controller:
     """
 
     def __init__(self, config: Any, *, oracle: Oracle | None = None) -> None:
-        parsed = parse_config(plain_config(config))
+        try:
+            parsed = parse_config(plain_config(config))
+        except ServiceError as error:
+            raise InputError(str(error)) from None
         self._by_oracle, self._oracle = parsed.cost_mode == "oracle", oracle
         if oracle is not None and not self._by_oracle:
             raise InputError('oracle: needs cost_mode = "oracle"; add that to the config')

@@ -4,7 +4,10 @@ One server holds many named loops. A client that opens a loop without a config g
 """
 
 import argparse
+import os
 import re
+import socket
+from contextlib import suppress
 from pathlib import Path
 
 from controller_service.cli.options import add_config, load_optional_config, positive_count, positive_number
@@ -71,6 +74,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _announce(addresses: list[str]) -> None:
     print(*(LISTENING + address for address in addresses), READY, sep="\n", flush=True)
+    if address := os.environ.pop("NOTIFY_SOCKET", None):  # systemd's, under Type=notify
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier, suppress(OSError):
+            notifier.sendto(b"READY=1", re.sub("^@", "\0", address))
 
 
 def _cpu_list(text: str) -> frozenset[int]:

@@ -74,6 +74,7 @@ class LiveLoop(Session):
         loop.advanced = loop.ready = False
         self._is_recorded = self.journal.step(loop.t - 1, loop.status, True, None, u_applied)
         loop.prepare()
+        self.checkpoint_if_due()  # which covers the steps that were lost with the segment
 
     def log_status(self, t: int, status: str) -> None:
         if status == self.logged_status or status not in _SUPERVISED:

@@ -103,3 +103,14 @@ def test_any_system_serves_as_the_base(base, truth):
 def test_a_base_at_another_rate_is_refused():
     with pytest.raises(InputError, match=r"base\.dt: is 0\.1 s"):
         Controller({"plant": {"A": A, "B": B, "C": C, "dt": 0.2}, "base": SAMPLED})
+
+
+def test_a_system_of_no_stated_time_is_not_guessed_at():
+    unstated = control.ss([[1, 0.1], [0, 1]], [[0.005], [0.1]], np.eye(2), 0, None)
+    with pytest.raises(InputError, match=r"dt=None.*plant\.time"):
+        Controller({"plant": {"system": unstated, "dt": 0.1}})
+    with pytest.raises(InputError, match=r"dt=None.*base\.time"):
+        Controller({"plant": {"A": 0.5, "B": 1}, "base": control.tf([1], [1, 0.5], None)})
+    found = Controller({"plant": {"system": unstated, "time": "discrete"}}).K
+    np.testing.assert_allclose(found, control.dlqr(unstated.A, unstated.B, np.eye(2), 1)[0])
+    assert Controller({"plant": {"A": 0.5, "B": 1}, "base": control.tf(0.2, 1)}).step([1.0]) == [-0.2]

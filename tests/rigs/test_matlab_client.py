@@ -162,3 +162,12 @@ def test_loops_with_outputs_get_the_inputs_of_the_controller_in_process(server):
     for line, twin in zip(lines, map(Controller, configs), strict=True):
         expected = [1, *twin.step([1]), *twin.step([0.5], reference=[2]), *twin.step([0.75])]
         assert list(map(float, line.split())) == expected
+
+
+def test_it_reads_the_law_and_its_margins(server):  # noqa: F811
+    (line,) = octave(f"""
+    scalar.plant = struct('A', 0.5, 'B', 1); scalar.K = 0.25;
+    client = ControllerClient('{server.endpoint}', 'margins', scalar, 120);
+    show([client.linear_law().D, client.margins().gain_margin]);
+    """)
+    np.testing.assert_allclose(np.array(line.split(), float), [0.25, 6])  # the pole 0.5 - 0.25 k reaches -1

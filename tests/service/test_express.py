@@ -5,6 +5,7 @@ import signal
 import socket
 import struct
 import threading
+import time
 from contextlib import ExitStack, contextmanager
 
 import msgpack
@@ -106,10 +107,11 @@ def test_steps_are_answered_while_python_cannot_run(lane, tmp_path, monkeypatch)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
     monkeypatch.setitem(globals(), "LANE", f"{LANE}-stalled")
     twin, states = Controller(PLANT), waves(60)
-    with launch("--udp", "0,loop=udp", "--shm", LANE) as own, stepper(own, lane, PLANT) as (step, client):
+    with launch("--udp", "0,loop=udp", "--shm", LANE) as own, stepper(own, lane, PLANT) as (step, _):
         for x in states[:10]:
             step(x), twin.step(x)
-        client.stats()  # by its reply, Python is done with the steps before
+        with Wire(own.endpoint) as wire:
+            wire.ask(type="ping")  # by its reply, Python is done with the steps before
         own.process.send_signal(signal.SIGUSR1)
         with pipe.open("wb"), Wire(own.endpoint) as wire:
             wire.send({"type": "ping"})
@@ -132,6 +134,19 @@ def test_a_step_does_not_overtake_what_its_sender_asked_before(server):
                 assert wire.receive() == {"type": "ack", "t": t}
             *envelope, reply = wire.socket.recv_multipart()
             assert (envelope, msgpack.unpackb(reply)["u"]) == ([b"a", b"b", b"c", b"d"][: t % 5], twin.step(x).tolist())
+
+
+def test_a_compiled_reply_does_not_overtake_one_from_python(server):
+    with Wire(server.endpoint) as wire:
+        wire.ask(type="open", version=1, loop="bursts", config=PLANT)
+        for first in range(0, 4000, 20):
+            wire.send({"type": "stats", "loop": "bursts"})
+            for t in range(first, first + 20):
+                wire.send({"type": "step", "loop": "bursts", "t": t, "x": [0.1, 0.2]})
+                time.sleep(1e-5 * (first % 17))
+            replies = [wire.receive() for _ in range(21)]
+            assert [reply["t"] for reply in replies] == [first, *range(first, first + 20)]
+            assert replies[0]["type"] == "stats"
 
 
 def test_a_compiled_reply_has_msgpacks_own_bytes_at_every_width_of_t(server):

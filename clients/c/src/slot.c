@@ -7,6 +7,7 @@
 #include <sched.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <time.h>
@@ -156,7 +157,10 @@ const void *controller_slot_collect(controller_slot *slot, size_t *size, int64_t
 void controller_slot_close(controller_slot *slot) {
     if (!slot->folder[0]) return;
     detach(slot);
-    rmdir(slot->folder); /* if no server has it */
+    int folder = open(slot->folder, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder < 0) return;
+    if (faccessat(folder, "socket", F_OK, 0) != 0 && flock(folder, LOCK_EX | LOCK_NB) == 0) rmdir(slot->folder);
+    close(folder);
 }
 
 #else

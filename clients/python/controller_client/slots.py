@@ -93,9 +93,15 @@ class Slot:
             os.close(self._descriptors.pop())
 
     def close(self) -> None:
+        import fcntl
+
         self._detach()
-        with suppress(OSError):
-            os.rmdir(self._folder)  # if no server has it
+        with suppress(OSError):  # unless a server has the folder
+            self._descriptors.append(folder := os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY))
+            if not os.listdir(folder):
+                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                os.rmdir(self._folder)
+        self._detach()
 
     def post(self, frame: bytes) -> None:
         self._token = token = self._token + 1

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_client.errors import ServiceError
+
 Array = NDArray[np.float64]
 Ratio = tuple[Array, Array]
 
@@ -22,10 +24,14 @@ def plant_keys(system: Any, others: dict[str, Any]) -> dict[str, Any]:
     measures = others.get("measures")
     if hasattr(system, "A"):
         names = "ABCD" if measures == "outputs" and others.get("C") is None else "AB"
-        return {name: getattr(system, name) for name in names} | _timing(system) | others
+        return {name: getattr(system, name) for name in names} | _timing(system, others, "plant") | others
     ratios = _ratios(system)
     # The config's check explains that a transfer function has no state, but only if it sees one.
-    return _transfer_keys([ratios[0][:1]] if measures == "state" else ratios, system) | _timing(system) | others
+    return (
+        _transfer_keys([ratios[0][:1]] if measures == "state" else ratios, system)
+        | _timing(system, others, "plant")
+        | others
+    )
 
 
 def base_keys(system: Any, others: dict[str, Any]) -> dict[str, Any]:
@@ -36,11 +42,14 @@ def base_keys(system: Any, others: dict[str, Any]) -> dict[str, Any]:
     if "A" in keys and not np.size(keys["A"]):  # a plain gain is the same in any time
         return {"D": keys["D"]} | others
     is_gain = "den" in keys and len(keys["den"]) == 1
-    return keys | ({} if is_gain else _timing(system)) | others
+    return keys | ({} if is_gain else _timing(system, others, "base")) | others
 
 
-def _timing(system: Any) -> dict[str, Any]:
+def _timing(system: Any, others: dict[str, Any], section: str) -> dict[str, Any]:
     # Continuous time is dt = 0 in python-control and dt = None in SciPy. True means discrete, of unknown period.
+    if system.dt is None and hasattr(system, "isdtime") and others.get("time") is None:
+        mend = f'make it with dt=0 or with its sample time, or give {section}.time as "continuous" or "discrete"'
+        raise ServiceError(f"{section}: the python-control system has dt=None, so it could be of either kind; {mend}")
     keys = {"time": "discrete" if system.dt else "continuous"}
     return keys | {"dt": system.dt} if system.dt and system.dt is not True else keys
 
