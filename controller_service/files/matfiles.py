@@ -25,11 +25,11 @@ def decode_mat(data: bytes) -> Variables:
                 if not name.startswith("#"):  # MATLAB's own bookkeeping
                     variables |= _from_hdf5(name, file[name])
         return variables
-    # SciPy gives every object the same name, so that loaded together each would replace the last.
+    # Before 1.18, SciPy gives every object the same name, so that loaded together each would replace the last.
     parts: list[Any] = [part for _, part in matlab.varmats_from_mat(stream)] if major == 1 else [stream]
     for part in parts:
         for name, value in matlab.loadmat(part).items():
-            if isinstance(value, matlab.MatlabOpaque):
+            if isinstance(value, matlab.MatlabOpaque) and "s0" in (value.dtype.names or ()):
                 name = _text(value[0][0]) or name
             if not name.startswith("__"):
                 variables |= _from_scipy(name, value)
@@ -44,7 +44,7 @@ def _from_scipy(name: str, value: Any) -> Variables:
     if sparse.issparse(value):
         return {name: from_sparse(value)}
     if isinstance(value, matlab.MatlabOpaque):
-        return {name: matlab_object(_text(value[0][2]))}
+        return {name: matlab_object(_text(value[0]["_Class" if "_Class" in (value.dtype.names or ()) else "s2"]))}
     if isinstance(value, matlab.MatlabObject):
         return {name: matlab_object(str(value.classname))}
     if isinstance(value, matlab.MatlabFunction) or not isinstance(value, np.ndarray):
