@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks import wrong_phase
 from controller_service import Controller
+from controller_service.control.supervisor.audit import STRICT
 from tests.control import output_worlds as motor
 
 CASES = {" ".join(name.split()): case for name, *case in wrong_phase.cases()}
@@ -44,3 +45,15 @@ def test_a_load_that_really_grows_is_not_held_against_the_policy():
     assert ours.costs[-3000:].sum() < 0.8 * alone.costs[-3000:].sum()
     assert not stats["fallbacks"]
     assert stats["cost"] / stats["k_alone_cost"] == pytest.approx(ours.costs.sum() / alone.costs.sum(), abs=0.05)
+
+
+def test_a_policy_with_nothing_to_do_is_never_audited():
+    """Many readings make the cost steady, and its least value is then easily taken for the base's."""
+    config = {"plant": {"A": 0.5 * np.eye(6), "B": np.eye(6), "C": np.eye(6)}, "cost": {"R": 100}}
+    controller, x, statuses = Controller(config), np.zeros(6), set()
+    controller._loop.training.audit.lenient = STRICT  # as under a fitted model
+    controller._loop.training.audit.has_acted = 1
+    for w in np.random.default_rng(0).normal(size=(6000, 6)):
+        x = 0.5 * x + controller.step(x) + w
+        statuses.add(controller.status)
+    assert statuses == {"ok"}

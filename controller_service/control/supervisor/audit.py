@@ -23,6 +23,7 @@ _GUSTY = 14.0  # a disturbance that varies by itself may grow by e to this many 
 _DEARER, _NEGLIGIBLE, _SUBSIDED = 1.5, 0.03, 0.5  # the cost must have grown too; a share of it; a fall that tells
 # A steady excess is summed, in steps at twice the base's cost. So, more slowly, is a claim that far outgrows that cost.
 _LEAST_PATIENCE, _PATIENCE, _STEADY, _RELIEF = 250.0, 62.5, 0.12, 0.25
+_CHANCE = 3.0  # times the cost's own unrest, by which the base may have been measured too low
 _BOAST, _BOAST_RATE, _OVERSTATED, _MODEST = 3.0, 0.3, 0.4, 1.25
 _SMOOTH_STEPS, _SLOW_STEPS, _UNTRUSTED = 48, 256, 192  # to average; to judge steadiness; before a policy may act
 _TRANSIENT, _FORGETTING = 1000, 50_000  # steps in which the start may still be dying away; and to forget a storm
@@ -148,14 +149,15 @@ def _watch(audit: Audit) -> None:
     audit.paid_alone = max(audit.paid_alone + rate * min(audit.claimed - audit.paid_alone, 0.0), _FLOOR)
     if audit.steps < _TRANSIENT and audit.claimed < audit.paid_alone:
         audit.paid_alone = _towards(audit.paid_alone, audit.claimed, 3.0 / _SMOOTH_STEPS)
-    excess, is_steady = min(audit.paid / audit.paid_alone - 1.0 - _NEGLIGIBLE, 1.0), audit.unrest < _STEADY
+    excess = min(audit.paid / audit.paid_alone - 1.0 - _NEGLIGIBLE - _CHANCE * audit.unrest, 1.0)
+    is_acting, is_steady = abs(audit.claimed - audit.paid) > _NEGLIGIBLE * audit.paid, audit.unrest < _STEADY
     if audit.claimed > _BOAST * audit.paid_alone and not audit.overstates:
         excess = max(excess, _BOAST_RATE)
-    audit.debt = max(audit.debt + (excess if is_steady else -_RELIEF), 0.0)
+    audit.debt = max(audit.debt + (excess if is_steady and (is_acting or excess < 0.0) else -_RELIEF), 0.0)
     most = audit.lenient**2 / STRICT if audit.steps < 2 * _TRANSIENT else audit.lenient  # a short past may be a lull
     tolerance = max(audit.tolerance, min(math.exp(_GUSTY * audit.gusts), most))
     has_grown = audit.level > tolerance * audit.level_alone and audit.paid > _DEARER * audit.paid_alone
-    if has_grown or audit.debt > max(_LEAST_PATIENCE, _PATIENCE * audit.tolerance):
+    if (has_grown and is_acting) or audit.debt > max(_LEAST_PATIENCE, _PATIENCE * audit.tolerance):
         audit.remaining = audit.pause
         audit.level_before, audit.paid_before, audit.claimed_before = audit.level, audit.paid, audit.claimed
     elif excess < 0.0 or (not is_steady and audit.level < _MODEST * audit.level_alone):
