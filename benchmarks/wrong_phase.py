@@ -32,11 +32,6 @@ def cases():
         push = (
             lfilter([0.3], [1, -0.9], rng.normal(size=STEPS)) if load == "coloured" else np.sin(turn * np.arange(STEPS))
         )
-        try:
-            Controller(config)
-            Controller(config | {"plant": plant | {"dt": 0.02}})
-        except InputError:  # the PID alone loses this plant
-            continue
         yield f"{shift:4} {mode[0]:5} {load:9} R={R:g}", config, plant, push, 0.002 * rng.normal(size=STEPS)
 
 
@@ -47,6 +42,14 @@ def costs(controller, plant, push, noise, R):
         u = controller.step(np.array([y + noise[t]]))[0]
         paid[t], x = y * y + R * u * u, plant["A"] @ x + B * (u + push[t])
     return paid
+
+
+def is_held(config, plant):
+    """Whether the PID alone holds both the model and the plant."""
+    try:
+        return all(Controller(config | {"plant": each | {"dt": 0.02}}) for each in (config["plant"], plant))
+    except InputError:
+        return False
 
 
 def measure(config, *world):
@@ -60,7 +63,7 @@ def measure(config, *world):
 
 def main():
     rows = []
-    for name, *case in cases():
+    for name, *case in (case for case in cases() if is_held(*case[1:3])):
         rows.append(measure(*case))
         print(name, "whole {:8.3g}  end {:8.3g}  boast {:5.2f}".format(*rows[-1]), flush=True)
     whole, end, boast = np.array(rows).T

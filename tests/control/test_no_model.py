@@ -4,9 +4,11 @@ import json
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from controller_service import Controller, InputError
 from controller_service import controller as in_process
+from controller_service.control.identification.blas import one_thread
 from tests.control.output_worlds import DT, MOTOR, PID, A, B, C, alone, run, slow_load, tones
 from tests.control.test_supervisor import mishap
 from tests.control.worlds import with_plant
@@ -185,3 +187,16 @@ def test_whatever_the_base_it_goes_on_unchanged_under_a_new_model(config, delay)
 def test_a_mistake_is_named(keys, cause):
     with pytest.raises(InputError, match=cause):
         Controller(BLIND | keys)
+
+
+def test_a_fit_that_ends_leaves_blas_at_one_thread_for_another():
+    def threads():
+        return {library["num_threads"] for library in threadpool_info()}
+
+    with threadpool_limits(2):
+        before, first = threads(), one_thread()
+        first.__enter__()
+        with one_thread():
+            first.__exit__(None, None, None)
+            assert threads() == {1}
+        assert threads() == before

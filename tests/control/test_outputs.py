@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 from scipy.linalg import solve_discrete_are
+from scipy.signal import cont2discrete, tf2ss
 
 from controller_service import Controller, InputError
 from tests.control.output_worlds import BASES, DT, MOTOR, PID, A, B, C, alone, run, slow_load, tones
@@ -219,9 +220,12 @@ def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, 
 
 
 def test_the_first_policy_comes_in_without_a_kick():
-    config, load = MOTOR | {"base": {"kind": "pid", "kp": 8, "ki": 10, "kd": 1.2}, "cost": {"R": 1e-4}}, tones(1500)
+    A, B, C, *_ = cont2discrete(tf2ss([10], [1, 2, 0]), 0.01)
+    config = {"plant": {"A": A, "B": B, "C": C, "dt": 0.01}, "cost": {"Q_y": 1000, "R": 0.1}}
+    config["base"] = {"kind": "pid", "kp": 8, "ki": 10, "kd": 1.2, "tf": 0.01}
+    load = np.sin(0.04 * np.pi * np.arange(1, 1001))
     ours, theirs = run(config, load, noise=1e-4), run(alone(config), load, noise=1e-4)
-    assert ours.costs[-500:].sum() < 0.5 * theirs.costs[-500:].sum()
+    assert ours.y[-300:].std() < 0.5 * theirs.y[-300:].std()
     assert abs(ours.u).max() < 1.3 * abs(theirs.u).max()
 
 

@@ -63,8 +63,9 @@ def test_no_count_in_a_state_can_send_a_kernel_astray(config):
     counts = [name for name, values in snapshots.unpack(state).items() if values.dtype == np.int64]
     refused = 0
     for name in counts:
+        controller = Controller(config)
         for value in (-(2**40), -1, 16, 17, 2**40):
-            snapshot, controller = snapshots.unpack(state), Controller(config)
+            snapshot = snapshots.unpack(state)
             snapshot[name][...] = value
             try:
                 controller.restore_state(snapshots.pack(snapshot))

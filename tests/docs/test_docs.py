@@ -18,7 +18,7 @@ from tests.conftest import ROOT
 PAGES = [ROOT / "README.md", ROOT / "proto" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 # These listen on fixed ports, wait for Ctrl-C or take long. Other tests run them; here they are only parsed.
-ONLY_PARSED = {"serve", "watch", "profile", "demo", "fmu"}
+ONLY_PARSED = {"serve", "watch", "profile", "demo", "fmu", "study"}
 
 
 def blocks(page, language):

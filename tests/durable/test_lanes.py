@@ -119,7 +119,7 @@ def test_a_bus_error_with_a_spare_segment_costs_no_step(site, udp_offset):
             assert site.stats(lane)["t"] == site.plants[lane].t
         assert threads_with_bus_errors(site) == THREADS
         assert_records_again(site)
-        assert "changed from outside" in server.log_text()
+        site.step_until("udp", lambda: "changed from outside" in server.log_text())  # the log has a thread of its own
     assert_restart_recovers(site)
 
 

@@ -21,8 +21,8 @@ def test_no_side_always_goes_first():
     assert "".join(Effort(0.5).turns("abc", 8)) == "abccbaabccba"
 
 
-def test_a_benchmark_in_process_and_one_through_a_server_run(capsys, compiler):
-    command.main(["exact", "udp", "--effort", "0.01"])
+def test_a_benchmark_in_process_and_one_through_a_server_run(capsys):
+    command.main(["exact", "lock-step", "--effort", "0.01"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if line.startswith("| ")][1:]
-    assert [row[0] for row in rows] == ["| udp"] * 5 + ["| exact"]
+    assert [row[0] for row in rows] == ["| lock-step", "| exact"]
     assert all(float(row[3].replace(",", "")) > 0 for row in rows)

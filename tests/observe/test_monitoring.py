@@ -189,7 +189,7 @@ def test_a_small_screen_shows_the_loop_in_trouble_first_with_whole_figures(obser
     lines = console.file.getvalue().splitlines()
     assert len(lines) <= 24
     assert lines[3].startswith("troubled")
-    assert len(lines[3].split()) == 12
+    assert len(lines[3].split()) == 13
     assert "…" not in lines[3]
 
 

@@ -5,6 +5,7 @@ import pytest
 from controller_client import Client, Connection
 from controller_service.cli.main import main
 from controller_service.tools.profile import study
+from tests.conftest import ROOT
 from tests.servers import PLANT
 
 BRIEFLY = ["--rate", "200", "--duration", "0.1"]
@@ -35,7 +36,7 @@ def test_its_own_server_over_ipc_with_a_journal(profile):
     assert parts == pytest.approx(run["latency_us"]["mean"])
 
 
-@pytest.mark.parametrize("transport", ["tcp", "udp", "shm"])
+@pytest.mark.parametrize("transport", ["tcp", "udp"])
 def test_a_running_server_is_left_as_it_was(profile, observed, transport):
     before = open_loops(observed)
     result = profile("--server", observed.endpoint, "--transport", transport, "--size", "2x1,3x2", *BRIEFLY)
@@ -112,3 +113,10 @@ def test_mistakes_name_their_mend(words, hint, capsys):
         status = refusal.code
     assert status
     assert hint in capsys.readouterr().err
+
+
+def test_shared_memory_is_profiled_beside_its_own_echo_at_the_configs_rate(profile):
+    result = profile(ROOT / "examples" / "pid.toml", "--transport", "shm", "--duration", 0.2)
+    (run,) = result["runs"]
+    assert (result["transport"], result["echo_transport"], run["rate_hz"], run["steps"]) == ("shm", "shm", 100, 20)
+    assert run["server"]["compiled_steps"] > 0

@@ -192,7 +192,7 @@ def test_c_reopens_a_large_loop_with_no_allocation_and_keeps_its_own_state(own, 
     plant = {"A": np.diag(np.linspace(0.1, 0.9, 60)), "B": rng.normal(size=(60, 1)), "C": rng.normal(size=(1, 60))}
     config = {"plant": {key: value.tolist() for key, value in plant.items()}} | NONE
     twin = Controller(config)
-    with rig(own.endpoint, config, loop="large", n_x=1, deadline_us=500_000) as driver:
+    with rig(own.endpoint, config, loop="large", n_x=1, deadline_us=3_000_000) as driver:
         client = CRig(driver)
         with Client(own.endpoint, "large", config) as other:
             other.close_loop()

@@ -4,13 +4,13 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.base import BaseConfig
 from controller_service.control.config import LoopConfig
 from controller_service.control.design import Design, design
 from controller_service.control.exciter import LONGEST, TURNS
+from controller_service.control.identification.blas import one_thread
 from controller_service.control.identification.fit import DOUBT_LAGS, fit
 from controller_service.control.plant import Parts
 from controller_service.control.plant_config import PlantConfig
@@ -45,7 +45,7 @@ class Outcome(Model):
 def judge(opened: Design, rows: Array, is_last: bool) -> tuple[Outcome, Design | None]:
     """The slow part, which may run in another process. More threads could round differently."""
     good = _GOOD if not is_last else _GOOD_IF_LONG if len(rows) > _LONG else _GOOD_AT_LAST
-    with np.errstate(all="ignore"), threadpool_limits(1):
+    with np.errstate(all="ignore"), one_thread():
         outcome = Outcome(errors=[1.0] * opened.n_u)
         try:
             W = opened.config.parsed_cost().curvature(penalties=False)
@@ -63,7 +63,7 @@ def judge(opened: Design, rows: Array, is_last: bool) -> tuple[Outcome, Design |
 
 def redesign(opened: Design, found: Found) -> Design:
     given = base_of(opened)[1] | {"doubt": as_matrix(found.doubt, opened.n_u, DOUBT_LAGS + 1, "doubt", "that of a fit")}
-    with threadpool_limits(1):
+    with one_thread():
         return design(working_config(opened, found), given, opened.config.parsed_cost())
 
 
