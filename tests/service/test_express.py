@@ -66,7 +66,10 @@ def test_steps_with_reports_and_calls_between_give_the_bits_of_a_loop_in_process
         ours, theirs = client.stats(), twin.stats()
         assert {key: ours[key] for key in theirs} == theirs
         assert client.history(3)["policies"].tolist() == twin.history(3)["policies"].tolist()
-        assert (client.margins(), client.linear_law()) == (twin.margins(), twin.linear_law())
+        assert client.margins() == pytest.approx(twin.margins())  # BLAS may have more threads here, and round otherwise
+        served, own = client.linear_law(), twin.linear_law()
+        for key in ("A", "B", "C", "D", "offset"):
+            np.testing.assert_allclose(served[key], own[key], atol=1e-9)
         assert client.save_state() == twin.save_state()
         assert ours["compiled_steps"] > 0
 
