@@ -7,6 +7,10 @@ groups:
         for: 30s
       - alert: PlantSilent
         expr: controller_loop_silent == 1
+      # The rig reports other inputs than the replies. `watch` and the log give the likely cause.
+      - alert: InputsNotApplied
+        expr: controller_loop_unapplied == 1
+        for: 30s
       - alert: BudgetMissed
         expr: rate(controller_loop_misses_total[5m]) > 0.01 * rate(controller_loop_steps_total[5m])
       - alert: WorseThanKAlone

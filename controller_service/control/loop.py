@@ -265,9 +265,16 @@ class Loop:
         self.advance()
         return fallback_law(self.step)
 
+    def unapplied(self) -> list[str]:
+        """Warnings, while the rig reports that it does not apply the replies."""
+        config, misses = self.design.config, self.step.uptake.unapplied(self.step.count - self.advanced)
+        is_external = config.base is not None and config.base.kind == "external"
+        return findings.unapplied(misses, config.plant.input_names, is_external) if misses else []
+
     def statistics(self) -> dict[str, Any]:
         training, supervisor, config = self.training, self.step.supervisor, self.design.config
-        warnings = [*self.design.warnings, *training.mismatch.warnings(config.plant.input_names)]
+        unapplied = self.unapplied()
+        warnings = [*unapplied, *self.design.warnings, *training.mismatch.warnings(config.plant.input_names)]
         warnings += training.dynamics.warnings(config.plant.state_names)
         if (streamed := self.costs.latest.raw) is not None:
             has_outputs = config.plant.n_outputs > 0
@@ -286,6 +293,7 @@ class Loop:
             **training.baseline.summary(),
             "trust": training.share * self.learner.trust() * is_applied,
             **self.step.diagnostics.summary(),
+            "unapplied": bool(unapplied),
             "frozen": bool(training.frozen),
             "learner": config.learner.kind,
             "supervisor": findings.summary(supervisor) | {"rollbacks": training.rollbacks},

@@ -20,7 +20,7 @@ from controller_service.control.law import Law, evaluate, make_ready, move_on, t
 from controller_service.control.plant import Plant
 from controller_service.control.reference import Reference, follow
 from controller_service.control.samples import BREAK, TESTING, TRACKING, Samples, enqueue
-from controller_service.control.supervisor.diagnostics import Diagnostics, note
+from controller_service.control.supervisor.diagnostics import Diagnostics, Uptake, note, note_report
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor, screen, supervise
 from controller_service.control.validation import LARGEST
 
@@ -29,7 +29,7 @@ FALLBACK, PREDICTED, IDENTIFYING, NO_MODEL, OVERFLOW, NOT_FINITE = range(len(CAU
 
 
 class Step(State):
-    _caches = "authority x"  # x is a buffer, which a step that is refused or repeated writes too
+    _caches = "authority uptake x"  # x is a buffer, which a step that is refused or repeated writes too
 
     plant: Plant
     estimator: Estimator
@@ -53,6 +53,7 @@ class Step(State):
     # What is recorded: for the learner, for the statistics, and the last H + 2 steps for the surrogate costs.
     samples: Samples
     diagnostics: Diagnostics
+    uptake: Uptake
     actions: Matrix
     slow_features: Matrix
 
@@ -84,6 +85,7 @@ class Step(State):
             feed=np.zeros(n),
             samples=Samples.empty(design.backlog, n, len(plant.A), m, m * (not plant.is_plain)),
             diagnostics=Diagnostics.fresh(plant),
+            uptake=old.uptake if old else Uptake.fresh(plant),
             actions=np.zeros((plan.lags + 2, m)),
             slow_features=np.zeros((plan.lags + 2, len(features.slow))),
         )
@@ -199,6 +201,8 @@ def adopt(step: Step, learned: int) -> None:
 @brief_entry
 def take_applied(step: Step, lost: int, is_first: int) -> int:
     """The rig has reported the input in force, which is now in `applied`. Returns how a base takes over from it."""
+    follows = not (lost or is_first or step.estimator.restarting)
+    note_report(step.uptake, step.plant, step.u, step.applied, step.count, follows)
     correct(step)
     if len(step.windup.takeover):
         step.windup.takes_over = SETTLE if step.estimator.restarting or is_first else SHIFT * (lost > 0)

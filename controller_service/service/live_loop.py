@@ -30,6 +30,7 @@ class LiveLoop(Session):
         self._is_recorded, self.logged_status = True, "ok"
         self.pending_fit: object = None  # for `fits.py`
         self._silent_since = self.compiled_steps = 0
+        self._is_unapplied = False  # as the log has it
 
     def respond(self, t: int, cost: Any, u_applied: Any, evaluations: Any, reference: Any) -> str:
         pace = self.pace
@@ -109,6 +110,14 @@ class LiveLoop(Session):
             self._silent_since = self.arrived
             message = "the plant has gone silent; its loop is kept"
             log_event("plant_silent", message, logging.WARNING, loop=self.name, t=self.loop.t)
+
+    def watch_inputs(self) -> None:
+        warnings = self.loop.unapplied()
+        if warnings and not self._is_unapplied:
+            log_event("inputs_unapplied", "; ".join(warnings), logging.WARNING, loop=self.name, t=self.loop.t)
+        elif self._is_unapplied and not warnings:
+            log_event("inputs_applied", "the rig applies the replies again", loop=self.name, t=self.loop.t)
+        self._is_unapplied = bool(warnings)
 
     def statistics(self) -> dict[str, Any]:
         figures = super().statistics() | self.timings.statistics()

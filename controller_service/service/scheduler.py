@@ -210,6 +210,7 @@ class Scheduler:
             elif live not in self.held and live not in self.unsettled:  # a replay prepares before any checkpoint
                 live.checkpoint_if_due()
             live.watch_for_silence(watchdog_s * 1e9)
+            live.watch_inputs()
 
     # Loops that the compiled threads have
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from controller_service.control.plant_config import PlantConfig
+from controller_service.control.supervisor.diagnostics import BEHIND, HELD, REPLACED, UNMOVED
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor
 
 _REMEMBERED = 1000  # steps for which a finding stays among the warnings
@@ -13,6 +14,16 @@ _WORDS = {
     "saturated": "K asked input {input} for more than its limits allow",
 }
 RECURRING = "faults keep coming, so the reply is K's alone until they thin out; call restart() if you move the plant"
+_CATCH_UP = "have it read all the replies that wait at each sample, and check its deadline"
+_MISSES = {
+    UNMOVED: "has never moved, as in manual mode, when replies come late or queue up at the rig, or when all are "
+    f"below its resolution; {_CATCH_UP}",
+    HELD: f"stays where it is, as in manual mode or when replies come late or queue up at the rig; {_CATCH_UP}",
+    BEHIND: "is the reply before the last, as when replies queue up at the rig; have it read all that wait, or "
+    "set plant.input_delay and report each input as it is chosen, before that delay",
+    REPLACED: f"is another input, as when the rig falls back because replies come late or queue up; {_CATCH_UP}",
+}
+_EXTERNAL = "; under an external base, report only what was added to your own controller's input"
 
 
 def in_words(supervisor: Supervisor, plant: PlantConfig) -> str:
@@ -31,6 +42,17 @@ def warnings(supervisor: Supervisor, plant: PlantConfig) -> list[str]:
         return []
     outcome = "learning stands aside until that ends" if supervisor.cause else "that has ended, and learning is back"
     return [f"{in_words(supervisor, plant)}; {outcome}"]
+
+
+def unapplied(misses: dict[int, int], names: list[str] | None, is_external: bool) -> list[str]:
+    """Of the inputs that the rig does not apply, each with its kind of miss."""
+    found = []
+    for kind in sorted(set(misses.values())):
+        inputs = [repr(names[i]) if names else str(i + 1) for i in misses if misses[i] == kind]
+        which = f"input{'s' * (len(inputs) > 1)} {', '.join(inputs)}"
+        advice = _MISSES[kind] + _EXTERNAL * (is_external and kind == REPLACED)
+        found.append(f"the rig is not applying the replies for {which}: u_applied {advice}")
+    return found
 
 
 def summary(supervisor: Supervisor) -> dict[str, Any]:

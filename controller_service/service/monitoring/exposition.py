@@ -46,6 +46,7 @@ _LOOP = (
     ("rate_hertz", "rate_hz", "Recent steps a second"),
     ("idle_seconds", "idle_s", "Time since the last step"),
     ("silent", "silent", "1 if the watchdog finds the plant silent"),
+    ("unapplied", "unapplied", "1 while the rig reports that it does not apply the replies"),
     ("cost", "cost", "Sum of the cost"),
     ("k_alone_cost", "k_alone_cost", "Sum of what K alone would have cost"),
     ("recent_cost", "recent_cost", "Recent mean of the cost"),
