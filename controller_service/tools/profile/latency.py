@@ -1,26 +1,27 @@
 """Latencies in bounded memory, however long the run."""
 
 import math
+from bisect import bisect_left
 from collections import Counter
+from itertools import accumulate
 from typing import Any
-
-from hdrh.histogram import HdrHistogram
 
 PERCENTILES = {"p50": 50.0, "p90": 90.0, "p99": 99.0, "p99.9": 99.9, "p99.99": 99.99}
 CURVE_POINTS_A_DECADE = 12
-LONGEST_NS = 3600 * 10**9
+
+_BITS = 11  # that a bucket keeps of a value, which is three digits
 
 
 class Latencies:
-    """An HdrHistogram of nanoseconds, to three digits, with the exact maximum, mean and spread. Answers are in µs."""
+    """A histogram of nanoseconds, to three digits, with the exact maximum, mean and spread. Answers are in µs."""
 
     def __init__(self) -> None:
-        self._histogram = HdrHistogram(1, LONGEST_NS, 3)
+        self._buckets: Counter[int] = Counter()  # by their upper edges
         self.count = 0
         self._longest = self._sum = self._sum_of_squares = 0
 
     def record(self, ns: int) -> None:
-        self._histogram.record_value(min(ns, LONGEST_NS))
+        self._buckets[ns | (1 << max(ns.bit_length() - _BITS, 0)) - 1] += 1
         self.count += 1
         self._sum += ns
         self._sum_of_squares += ns * ns
@@ -42,9 +43,11 @@ class Latencies:
         return [list(pair) for pair in zip(percentiles, self._at(percentiles), strict=True)]
 
     def _at(self, percentiles: list[float]) -> list[float]:
-        found = self._histogram.get_percentile_to_value_dict(list(percentiles))
-        # The histogram answers with a bucket's upper edge, which may lie above the true maximum.
-        return [min(found.get(percentile, self._longest), self._longest) / 1e3 for percentile in percentiles]
+        edges = sorted(self._buckets)
+        reached = list(accumulate(self._buckets[edge] for edge in edges))
+        ranks = (max(int(percentile * self.count / 100 + 0.5), 1) for percentile in percentiles)
+        # A bucket's upper edge may lie above the true maximum.
+        return [min(edges[bisect_left(reached, rank)], self._longest) / 1e3 if edges else 0.0 for rank in ranks]
 
 
 class Tally:
