@@ -14,14 +14,28 @@ from controller_service.files.source import mistake
 
 def check_writable(path: Path, suffixes: tuple[str, ...] = ()) -> None:
     """Refuse a path that could not take a result, or whose name ends in none of `suffixes`."""
-    if path.is_dir():
+    if os.path.isdir(path):
         raise mistake(path, "is a folder; name a file")
     if suffixes and path.suffix.lower() not in suffixes:
         raise mistake(path, f"the name must end in {' or '.join(suffixes)}")
     if not path.parent.is_dir():
         raise mistake(path, f"there is no folder {path.parent}; make it first")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise mistake(path, "you may not write there; choose another place")
+    try:
+        _try_writing(path)
+    except PermissionError:
+        cause = "you may not write there, or another program has the file open"
+        raise mistake(path, f"{cause}; close it, or choose another place") from None
+    except OSError as error:
+        raise mistake(path, f"it cannot be written ({error.strerror}); choose another name or place") from None
+
+
+def _try_writing(path: Path) -> None:
+    """Changes nothing. Only trying shows a name that Windows forbids, its access lists, or a file open in Excel."""
+    if os.path.isfile(path):
+        path.open("ab").close()
+    elif not os.path.lexists(path):  # a pipe's reader would notice the try
+        path.open("xb").close()
+        path.unlink()
 
 
 def write_config(path: Path, config: dict[str, Any], comment: str = "") -> None:

@@ -29,3 +29,12 @@ def test_a_written_config_reads_back_exactly(tmp_path, name):
 def test_paths_that_cannot_take_a_result(tmp_path, name, cause):
     with pytest.raises(InputError, match=cause):
         check_writable(tmp_path / name, (".html",))
+
+
+def test_a_name_that_the_disk_refuses_is_found_before_the_work_and_the_try_leaves_no_trace(tmp_path):
+    with pytest.raises(InputError, match="cannot be written"):
+        check_writable(tmp_path / ("a" * 300 + ".html"))
+    (tmp_path / "old.html").write_bytes(b"kept")
+    for name in ("old.html", "new.html"):
+        check_writable(tmp_path / name)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"old.html": b"kept"}
