@@ -2,11 +2,11 @@
 
 import argparse
 import re
-import shlex
 from importlib.resources import files
 from pathlib import Path
 
 from controller_service.errors import InputError
+from controller_service.service.system.processes import join_words
 
 EXAMPLES = """
 controller-service init
@@ -30,9 +30,8 @@ def run(args: argparse.Namespace) -> None:
             file.write(text)
     except FileExistsError:
         raise InputError(f"{args.file} exists, and was left as it is; choose another name") from None
-    print(
-        f"Wrote {args.file}. Put your A and B in it, then run: controller-service check {shlex.quote(str(args.file))}"
-    )
+    check = join_words(["controller-service", "check", str(args.file)])
+    print(f"Wrote {args.file}. Put your A and B in it, then run: {check}")
 
 
 def _as_yaml(toml: str) -> str:

@@ -5,6 +5,7 @@ each client gets the server's.
 """
 
 import argparse
+import os
 from pathlib import Path
 
 from controller_service.cli.output import print_table
@@ -25,7 +26,7 @@ def run(args: argparse.Namespace) -> None:
     from controller_service.service.transports.keys import PUBLIC_SUFFIX, SECRET_SUFFIX, write_key_pair
 
     stem = args.name.removesuffix(SECRET_SUFFIX).removesuffix(PUBLIC_SUFFIX)
-    if not stem or stem.endswith("/") or Path(stem).is_dir():
+    if not stem or stem.endswith(("/", os.sep)) or Path(stem).is_dir():
         raise InputError(f"NAME must name the files, not a folder; try {Path(stem, 'server')}")
     public, secret = write_key_pair(Path(stem))
     print_table([("public", public, "copy it to the other end"), ("secret", secret, "keep it on this machine")])

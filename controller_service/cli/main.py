@@ -17,6 +17,7 @@ from collections.abc import Sequence
 from controller_service import __version__
 from controller_service.cli.output import complain
 from controller_service.errors import InputError
+from controller_service.service.system.processes import is_closed_pipe
 
 COMMANDS = {
     "demo": "control a power grid's frequency through a real server, and plot it",
@@ -58,12 +59,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         complain("interrupted")
         return _INTERRUPTED
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush fails too
-        return _PIPE_CLOSED
     except MemoryError:
         complain("out of memory; use fewer steps or a smaller plant")
     except OSError as error:
+        if is_closed_pipe(error):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's last flush fails too
+            return _PIPE_CLOSED
         complain(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except Exception as error:
         if not isinstance(error, InputError) and not _is_refusal(error):

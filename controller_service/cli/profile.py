@@ -6,7 +6,6 @@ scheduled time, so stalls are not hidden. A bare echo on the same lane is the fl
 
 import argparse
 import re
-import shlex
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 from controller_service.cli import options
 from controller_service.cli.output import note, print_json, print_table, warn
 from controller_service.errors import InputError
+from controller_service.service.system.processes import split_words
 
 EXAMPLES = """
 controller-service profile plant.toml --rate 1000 --budget-us 500 --plot latency.png
@@ -44,7 +44,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     load.add_argument("--budget-us", type=options.positive_number, metavar="US", help=budget)
     server = parser.add_argument_group("the server")
     server.add_argument("--server", metavar="ENDPOINT", help="a running server (default: start one)")
-    server.add_argument("--transport", choices=("tcp", "ipc", "udp", "shm"), help="how steps travel (default: tcp)")
+    transport = "how steps travel; ipc needs Linux or macOS, and shm Linux (default: tcp)"
+    server.add_argument("--transport", choices=("tcp", "ipc", "udp", "shm"), help=transport)
     server.add_argument("--journal", action="store_true", help="start the server with a temporary state folder")
     server.add_argument("--serve-options", metavar="TEXT", help='more for `serve`, as in --serve-options="--busy-poll"')
     options.add_client_keys(parser)
@@ -102,7 +103,7 @@ def _check_server_options(args: argparse.Namespace) -> list[str]:
     if not args.server and (args.server_key or args.client_key):
         raise InputError("keys are for a running server; name it with --server")
     try:
-        return shlex.split(args.serve_options or "")
+        return split_words(args.serve_options or "")
     except ValueError as error:
         raise InputError(f"--serve-options: {str(error).lower()}; write them as for a shell") from None
 

@@ -1,13 +1,10 @@
-"""Answer plants over ZeroMQ until SIGINT or SIGTERM.
+"""Answer plants over ZeroMQ until Ctrl-C or SIGTERM.
 
 One server holds many named loops. A client that opens a loop without a config gets CONFIG.
 """
 
 import argparse
-import os
 import re
-import socket
-from contextlib import suppress
 from pathlib import Path
 
 from controller_service.cli.options import add_config, load_optional_config, positive_count, positive_number
@@ -30,23 +27,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_config(parser, required=False)
 
     add = parser.add_argument_group("connections").add_argument
-    add("--bind", action="append", metavar="ENDPOINT", help=f"tcp:// or ipc://; repeatable ({DEFAULT_ENDPOINT})")
+    bind = f"tcp://, or ipc:// except on Windows; repeatable ({DEFAULT_ENDPOINT})"
+    add("--bind", action="append", metavar="ENDPOINT", help=bind)
     add("--key", type=Path, metavar="FILE", help="the server's secret key, from `keygen`; turns encryption on")
     add("--allow", type=Path, action="append", default=[], metavar="PATH", help="a client's key, or a folder of them")
     add("--insecure", action="store_true", help="permit binding beyond loopback without keys")
     lane = "a lane for packed doubles: [HOST:]PORT[,loop=NAME][,reply=PORT]; repeatable"
     add("--udp", action="append", default=[], metavar="LANE", help=lane)
     add("--udp-allow", action="append", default=[], metavar="ADDRESS", help="who may send to a lane (loopback)")
-    add("--shm", metavar="NAME", help="offer the shared-memory lane shm://NAME to this user's programs")
+    add("--shm", metavar="NAME", help="offer the shared-memory lane shm://NAME to this user's programs (Linux)")
 
     add = parser.add_argument_group("durability").add_argument
     add("--state-dir", type=Path, metavar="DIR", help="journal every step here, and resume from it")
     add("--state-limit-mb", type=positive_number, default=1024, metavar="MB", help="cap on that folder (%(default)s)")
 
     add = parser.add_argument_group("real time").add_argument
-    add("--cpus", type=_cpu_list, metavar="LIST", help="answer on these CPUs, such as 2,3 or 2-5, and learn on others")
-    add("--priority", type=_priority, metavar="1-99", help="answer at this SCHED_FIFO priority")
-    add("--lock-memory", action="store_true", help="keep the whole process in RAM")
+    cpus = "answer on these CPUs, such as 2,3 or 2-5, and learn on others (Linux)"
+    add("--cpus", type=_cpu_list, metavar="LIST", help=cpus)
+    add("--priority", type=_priority, metavar="1-99", help="answer at this SCHED_FIFO priority (Linux)")
+    add("--lock-memory", action="store_true", help="keep the whole process in RAM (Linux)")
     add("--busy-poll", action="store_true", help="spin rather than sleep between requests; takes a CPU a lane")
     add("--interpreted", action="store_true", help="answer every step from Python, as on systems other than Linux")
 
@@ -73,10 +72,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _announce(addresses: list[str]) -> None:
+    from controller_service.service.system.sockets import tell_systemd_ready
+
     print(*(LISTENING + address for address in addresses), READY, sep="\n", flush=True)
-    if address := os.environ.pop("NOTIFY_SOCKET", None):  # systemd's, under Type=notify
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier, suppress(OSError):
-            notifier.sendto(b"READY=1", re.sub("^@", "\0", address))
+    tell_systemd_ready()
 
 
 def _cpu_list(text: str) -> frozenset[int]:

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         result = {"version": 1, "seeds": study.file.seeds, "horizons": study.horizons}
         result |= {"assumptions": study.assumptions(), "curves": [asdict(curve) for curve in curves]}
         summary.write_rows(folder / "results.csv", rows)
-        with (folder / "summary.json").open("w") as file, redirect_stdout(file):
+        with (folder / "summary.json").open("w", encoding="utf-8") as file, redirect_stdout(file):
             print_json(result)
         picture.draw(folder / "regret.png", study.horizons, curves)
     if study.file.seeds < 100:

@@ -30,6 +30,7 @@ from controller_service.protocol.refusals import Refusal, error_reply
 from controller_service.protocol.requests import Open, parse_request
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.pace import Trial, run_trial
+from controller_service.service.system.processes import APART, is_closed_pipe, kill
 from controller_service.service.system.yielding import Yielding
 
 _LENGTH = struct.Struct("<Q")
@@ -122,7 +123,7 @@ class Designers:
             self._closed = True
             children = list(self._children)
         for child in children:
-            child.kill()
+            kill(child)
             child.wait()
 
     def _take(self) -> "subprocess.Popen[bytes]":
@@ -133,14 +134,12 @@ class Designers:
                     return child
                 self._children.discard(child)
                 self._report_death(child)
-        # In a process group of its own, so that Ctrl-C reaches only the server, which then ends it. Not in a session of
-        # its own: Linux shares the processor evenly between those, whatever their niceness.
         command = [sys.executable, "-P", "-m", f"{__package__}.designer_main"]
-        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0)
+        child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **APART)
         with self._lock:
             self._children.add(child)
             if self._closed:
-                child.kill()
+                kill(child)
         return child
 
     def _report_death(self, child: "subprocess.Popen[bytes]") -> None:
@@ -149,7 +148,7 @@ class Designers:
             log_event("helper_died", message, logging.ERROR, helper="designer")
 
     def _end(self, child: "subprocess.Popen[bytes]") -> None:
-        child.kill()
+        kill(child)
         with suppress(OSError, ValueError):
             child.communicate()  # closes the pipes and reaps it
         with self._lock:
@@ -195,10 +194,13 @@ def _unpack_plan(packed: bytes) -> Plan:
 def work_for_parent() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not land among the answers
-    with suppress(EOFError, BrokenPipeError):
+    try:
         while True:
             order = msgpack.unpackb(_read(sys.stdin.buffer))
             with Yielding():
                 frame = _read(sys.stdin.buffer)
                 _write(answers, encode(_fitted(frame, order) if type(order) is bool else _answer(frame, Order(*order))))
+    except (EOFError, OSError) as error:
+        if not (isinstance(error, EOFError) or is_closed_pipe(error)):
+            raise
     os._exit(0)  # the server has gone, and flushing to it would fail again

@@ -2,13 +2,13 @@
 
 import gc
 import logging
-import os
-import select
 from collections.abc import Callable, Sequence
 from time import perf_counter_ns as clock
 
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.reply import Replier
+from controller_service.service.system.host import offer_processor
+from controller_service.service.system.sockets import READABLE, new_poller
 from controller_service.service.transports.interface import WAIT_MS, Transport
 
 _YOUNG_OBJECTS = 200
@@ -45,10 +45,10 @@ class MainLoop:
                 self._keep_house(idle=not served)
 
     def _poll(self) -> None:
-        scheduler, poller = self._scheduler, select.poll()
+        scheduler, poller = self._scheduler, new_poller()
         by_descriptor = {transport.fileno(): transport for transport in self._transports}
         for descriptor in by_descriptor:
-            poller.register(descriptor, select.POLLIN)
+            poller.register(descriptor, READABLE)
         again, muted = list(by_descriptor), list[int]()
         while not self.stopping:
             waits = not (again or self._busy_poll or scheduler.unsettled)
@@ -62,11 +62,11 @@ class MainLoop:
                 elif transport.serve(self._replier, False) and transport.is_edge_triggered:
                     again.append(descriptor)
             while muted and again:
-                poller.register(muted.pop(), select.POLLIN)
+                poller.register(muted.pop(), READABLE)
             if not ready and scheduler.unsettled:
                 scheduler.settle_some()
             if not ready and self._busy_poll:
-                os.sched_yield()  # ZeroMQ's own thread may share this core and this priority
+                offer_processor()  # ZeroMQ's own thread may share this core and this priority
             if clock() > self._housekeeping_due:
                 self._keep_house(idle=waits and not ready)
 

@@ -1,13 +1,13 @@
-"""Whether a loop's learning is light enough for the thread that answers. All times here are CPU times."""
+"""Whether a loop's learning is light enough for the thread that answers. Times are those of `work_clock_ns`."""
 
 from collections.abc import Iterable
-from time import thread_time_ns
 from typing import NamedTuple
 
 import numpy as np
 
 from controller_service.control.design import Design
 from controller_service.control.loop import Loop
+from controller_service.service.system.host import work_clock_ns
 
 _LEAST_ALLOWANCE_NS = 100_000  # handing work to another thread costs about as much
 _LOCK_STEP_ALLOWANCE_NS = 1_000_000
@@ -55,10 +55,10 @@ def run_trial(design: Design) -> Trial:
 
     def timed_step(learning: bool) -> int:
         loop.x[:] = design.y_op + noise.standard_normal(design.n_y)
-        began = thread_time_ns()
+        began = work_clock_ns()
         loop.respond(loop.t, None, None, None, learning)
         (loop.prepare if learning else loop.advance)()
-        return thread_time_ns() - began
+        return work_clock_ns() - began
 
     steps: list[int] = []
     while len(steps) < 4 or (len(steps) < _TRIAL_STEPS and sum(steps) < _TRIAL_NS):

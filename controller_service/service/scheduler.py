@@ -15,7 +15,6 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable
 from functools import partial
 from time import perf_counter_ns as clock
-from time import sleep, thread_time_ns
 from typing import TypeVar
 
 from controller_service.protocol import limits
@@ -25,6 +24,7 @@ from controller_service.service.live_loop import LiveLoop
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.monitoring.timing import FOLD_AT
 from controller_service.service.pace import allowance_ns
+from controller_service.service.system.host import nap, work_clock_ns
 from controller_service.service.workers import Outcome, Workers
 
 T = TypeVar("T")
@@ -92,7 +92,7 @@ class Scheduler:
             pass  # it is prepared and lent at once, or its next step would come this way too
         elif len(self.loops) == 1:
             if arrived - self._free_since > _LEISURE_NS:
-                sleep(_REPLY_TRIP_S)
+                nap(_REPLY_TRIP_S)
         elif live.pace.waits and not live.pace.heavy and live.loop.identifier is None:
             self.unsettled[live] = None
             return
@@ -281,9 +281,9 @@ class Scheduler:
 
 
 def _cpu_time(work: Callable[[], None]) -> int:
-    began = thread_time_ns()
+    began = work_clock_ns()
     work()
-    return thread_time_ns() - began
+    return work_clock_ns() - began
 
 
 def _succeeded(live: LiveLoop, outcome: Outcome[int]) -> bool:

@@ -1,4 +1,4 @@
-"""Puts a server together, runs it until SIGINT or SIGTERM, and takes it apart in the reverse order."""
+"""Puts a server together, runs it until it is told to stop, and takes it apart in the reverse order."""
 
 import signal
 import sys
@@ -18,6 +18,7 @@ from controller_service.service.monitoring.metrics import Exporter
 from controller_service.service.monitoring.timing import Timings
 from controller_service.service.reply import Replier
 from controller_service.service.scheduler import Scheduler
+from controller_service.service.system.processes import STOP_SIGNALS
 from controller_service.service.system.realtime import RealTime, keep_blas_to_one_thread
 from controller_service.service.transports.access import Access
 from controller_service.service.transports.interface import Calls, Transport
@@ -45,7 +46,7 @@ def serve(config: dict[str, Any] | None, settings: Namespace, ready: Callable[[l
         if IS_SUPPORTED and not settings.interpreted and libzmq_functions():
             express = stack.enter_context(closing(Express(settings.max_loops, real_time, settings.busy_poll)))
         shared = SharedMemory(stack, settings.shm, express) if settings.shm is not None else None
-        private = [each.endpoint for each in (exporter, shared) if each is not None]
+        private = [each.endpoint for each in (exporter, shared) if each is not None and each.endpoint]
         if express is None:
             router, make_lane = Router(stack, access, settings.bind, private), cast(MakeLane, Lane)
         else:
@@ -53,6 +54,8 @@ def serve(config: dict[str, Any] | None, settings: Namespace, ready: Callable[[l
                 ExpressRouter(stack, access, settings.bind, private, express),
                 partial(ExpressLane, express),
             )
+        if exporter is not None and exporter.endpoint is None:
+            exporter.endpoint, exporter.keys = router.admit_helper(exporter.folder)
         lanes = [stack.enter_context(closing(lane)) for lane in open_lanes(settings.udp, settings.udp_allow, make_lane)]
         transports: list[Transport] = [router, *lanes, *([Calls(express.bell)] if express else [])]
         addresses = router.addresses + [lane.address for lane in lanes] + ([shared.address] if shared else [])
@@ -80,7 +83,7 @@ def serve(config: dict[str, Any] | None, settings: Namespace, ready: Callable[[l
 
         main_loop = MainLoop(transports, Replier(directory), settings.watchdog, settings.busy_poll and not express)
         main_loop.chores += [shared.keep_house] if shared else []
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in STOP_SIGNALS:
             signal.signal(number, lambda *_: setattr(main_loop, "stopping", True))
         log_event("server_started", "serving", addresses=addresses, loops=len(directory.loops))
         ready(addresses)

@@ -12,7 +12,8 @@ from rich.text import Text
 
 from controller_client import Connection, ServerTimeout
 from controller_service.service.monitoring.logs import printable
-from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey, yield_processor
+from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey
+from controller_service.service.system.processes import run_when_idle
 from controller_service.service.system.yielding import Yielding
 
 PIPE_WIDTH = 400
@@ -36,7 +37,7 @@ _HEADINGS = (
 
 def follow(connection: Connection, endpoint: str, only: Collection[str], interval_s: float, found: Survey) -> None:
     """Redraw until interrupted. A server that goes away is waited for."""
-    yield_processor()
+    run_when_idle()
     heard, margins = time.monotonic(), Margins()
     with Live(view(endpoint, found), auto_refresh=False, screen=True) as live:
         live.refresh()

@@ -19,7 +19,7 @@ from zmq.backend import Socket as BareSocket
 from controller_client.errors import ServerTimeout, ServiceError
 from controller_client.plain import plain
 from controller_client.slots import DECLINED, SCHEME, Slot
-from controller_client.sockets import KeyFile, connect
+from controller_client.sockets import WAIT_OVERSHOOT_S, KeyFile, connect
 
 Message = dict[str, Any]
 
@@ -30,7 +30,7 @@ _FIRST_RESEND_S = 0.25
 _LONGEST_RESEND_S = 2.0
 _SLOWEST_BYTES_A_SECOND = 1e6
 _OPEN_S = 900.0  # designing a large plant may take minutes, so `open` waits while the server answers pings
-_SPIN_S = 100e-6  # a sleep overshoots by about this much
+_DRAINING_S = 100e-6  # past a deadline, of reading the replies that have come already
 _SELECT_LIMIT = 1024
 _PING = msgpack.packb({"type": "ping"})
 _PING_TAG = 0
@@ -135,10 +135,10 @@ class Connection:
                         slot.attach()
                     return _checked(reply)
             left = deadline - clock()
-            if left <= (-_SPIN_S if is_readable else 0):
+            if left <= (-_DRAINING_S if is_readable else 0):
                 return None
-            if not is_readable and left > _SPIN_S:
-                self._sleep_until_signalled(left - _SPIN_S)
+            if not is_readable and left > WAIT_OVERSHOOT_S:
+                self._sleep_until_signalled(left - WAIT_OVERSHOOT_S)
 
     def _post(self, message: Message) -> None:
         """Send without waiting, if that is possible. The reply is discarded."""

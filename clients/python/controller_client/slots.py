@@ -30,8 +30,16 @@ _WHOLE = 0x2144DF1C  # the CRC-32 of anything that ends in its own
 _pack_head, _pack_checksum = HEAD.pack, CHECKSUM.pack
 
 
+def _is_linux() -> bool:
+    try:
+        import fcntl
+    except ImportError:
+        return False
+    return sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK") and hasattr(os, "geteuid")
+
+
 def folder_of(name: str) -> str:
-    if sys.platform != "linux":
+    if not _is_linux():
         raise ServiceError("the shared-memory lane needs Linux; use tcp://127.0.0.1:PORT")
     if not _NAME.fullmatch(name):
         raise ServiceError(f"{name!r} cannot name a shared-memory lane; use up to 48 letters, digits, _, . and -")

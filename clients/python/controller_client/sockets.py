@@ -9,6 +9,9 @@ from controller_client.errors import ServiceError
 
 KeyFile: TypeAlias = str | os.PathLike[str] | None
 
+# How late a wait on a socket may end. Windows ends one only at a tick of its timer.
+WAIT_OVERSHOOT_S = 16e-3 if os.name == "nt" else 100e-6
+
 _RECONNECT_MS = 50
 _HEARTBEAT_MS = 1000
 _HEARTBEAT_TIMEOUT_MS = 5000
@@ -18,6 +21,8 @@ def connect(endpoint: str, wait_s: float, server_key: KeyFile, client_key: KeyFi
     """A DEALER whose calls block for at most `wait_s`."""
     if (server_key is None) != (client_key is None):
         raise ServiceError("give both server_key (the server's NAME.key) and client_key (your NAME.key_secret)")
+    if str(endpoint).startswith("ipc://") and not zmq.has("ipc"):
+        raise ServiceError("ipc:// needs Unix sockets, as on Linux and macOS; here, use tcp://127.0.0.1:PORT")
     socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
     try:
         socket.linger = 0

@@ -1,39 +1,17 @@
 """The threads on which compiled transports run, and the bell by which they and the workers wake Python."""
 
-import os
-import platform
-import signal
-import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from controller_service.compiled.jit import machine_code
 from controller_service.compiled.state import State
 from controller_service.service.express.lender import Lender
 from controller_service.service.express.turn import Turn
+from controller_service.service.system.linux import HAS_COMPILED_THREADS, Bell, leave_signals_to_python
 from controller_service.service.system.realtime import RealTime
 
-IS_SUPPORTED = sys.platform == "linux" and platform.machine() in ("x86_64", "aarch64") and sys.maxsize > 2**32
-
-
-class Bell:
-    """An eventfd."""
-
-    def __init__(self, blocks: bool = False) -> None:
-        self.descriptor = os.eventfd(0, os.EFD_CLOEXEC | (0 if blocks else os.EFD_NONBLOCK))
-
-    def ring(self) -> None:
-        os.eventfd_write(self.descriptor, 1)
-
-    def has_rung(self) -> bool:
-        with suppress(BlockingIOError):
-            return os.eventfd_read(self.descriptor) > 0
-        return False
-
-    def close(self) -> None:
-        os.close(self.descriptor)
+IS_SUPPORTED = HAS_COMPILED_THREADS
 
 
 class Express:
@@ -55,7 +33,7 @@ class Express:
         compiled = machine_code(entry, state)
 
         def run() -> None:
-            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGTERM, signal.SIGCHLD])
+            leave_signals_to_python()
             self._real_time.carry_steps(name)
             compiled(state)
 

@@ -4,8 +4,6 @@ A transport fills `request`, calls `begin`, sends the reply, and calls `note_sen
 calls `prepare_some`. Until then, the thread keeps the loops that it has answered.
 """
 
-import time
-
 import numpy as np
 
 from controller_service.compiled.jit import kernel
@@ -18,13 +16,13 @@ from controller_service.service.express.seats import NO_SEAT, Seats, call_python
 from controller_service.service.journal.plain import record_latency, record_step
 from controller_service.service.journal.segment import Cursor, touch
 from controller_service.service.monitoring.timing import READINGS, Histograms, count_prepare, count_reply
+from controller_service.service.system.linux import MONOTONIC_CLOCK, THREAD_CPU_CLOCK, UNIX_CLOCK
 
 CHANGES = 64  # of status that Python may be behind with, before the log loses some
 # The threads that carry a reply may be queued behind this one, on its core. With time to spare, they go first.
 _LEISURE_NS, _REPLY_TRIP_US = 300_000, 80
 _MOST_WAITING, _STINT_NS = 128, 50_000  # loops; and of preparing, between looks for another request
 _ARRIVED, _DECODED, _RESPONDED, _JOURNALED, _ENCODED, _SENT = range(READINGS)
-_UNIX, _MONOTONIC, _THREAD_CPU = time.CLOCK_REALTIME, time.CLOCK_MONOTONIC, time.CLOCK_THREAD_CPUTIME_ID
 
 _clock_gettime = libc("clock_gettime")
 
@@ -101,7 +99,7 @@ def _read_clock(turn: Turn, which: int) -> int:
 @kernel
 def now(turn: Turn) -> int:
     """As `perf_counter_ns`."""
-    return _read_clock(turn, _MONOTONIC)
+    return _read_clock(turn, MONOTONIC_CLOCK)
 
 
 @kernel
@@ -136,7 +134,7 @@ def begin(turn: Turn, arrived: int, most_inputs: int) -> bool:
     lease.t, lease.status = lease.t + 1, status
     if lease.cursor:
         u_applied = lease.u_applied[: len(step.u) * lease.has_applied]
-        if not record_step(cursor, step, request.t, status, _read_clock(turn, _UNIX), u_applied):
+        if not record_step(cursor, step, request.t, status, _read_clock(turn, UNIX_CLOCK), u_applied):
             lease.is_unrecorded, turn.unrecorded = 1, turn.unrecorded + 1
             store(turn.seats.wanted, turn.seat, 1)
             leave_seat(turn.seats, turn.seat)
@@ -211,10 +209,10 @@ def prepare_all(turn: Turn) -> None:
 def _prepare_first(turn: Turn) -> None:
     """Do all that follows a reply, and leave its loop at rest."""
     seats, seat, none = turn.seats, turn.unprepared[turn.first], np.int64(0)
-    lease, began = _lease_at(seats.leases[seat]), _read_clock(turn, _THREAD_CPU)
+    lease, began = _lease_at(seats.leases[seat]), _read_clock(turn, THREAD_CPU_CLOCK)
     training, learner, cost = lease.training, lease.learner, lease.cost
     lease.latest = call_entry(lease.train, training, learner, cost, none + WHOLE_STEP, none, none, True)
-    took, is_calling = _read_clock(turn, _THREAD_CPU) - began, seats.calling[seat] > 0
+    took, is_calling = _read_clock(turn, THREAD_CPU_CLOCK) - began, seats.calling[seat] > 0
     count_prepare(lease.timings, took)
     if took > lease.allowance_ns:
         lease.overrun_ns, is_calling = took, True

@@ -1,7 +1,6 @@
 """A checkpoint file: a loop's name, design and whole state. It needs no other file, and appears whole or not at all."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from controller_service.formats.records import Unreadable
 from controller_service.formats.state import Snapshot, restore
 from controller_service.service.journal import layout
 from controller_service.service.journal.layout import Position
+from controller_service.service.system.disk import flush_to_disk, patiently
 
 
 @dataclass(frozen=True)
@@ -79,24 +79,15 @@ def write_checkpoint(path: Path, pieces: Sequence[bytes | memoryview], *, flush:
             file.writelines(pieces)
         if flush:
             flush_to_disk(unfinished)
-        unfinished.replace(path)
+        patiently(lambda: unfinished.replace(path))
     finally:
         unfinished.unlink(missing_ok=True)
-
-
-def flush_to_disk(path: Path) -> None:
-    """Make a file or a folder's listing safe from a power cut. Unlike `mmap.flush`, this releases the GIL."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def read_checkpoint(run: Path, position: Position) -> Checkpoint:
     path = layout.checkpoint_path(run, position)
     try:
-        data = path.read_bytes()
+        data = patiently(path.read_bytes)
     except OSError as error:
         raise Unreadable(error.strerror) from error
     serial = records.read_header(data, records.CHECKPOINT_MAGIC, path)

@@ -20,12 +20,12 @@ from controller_service.control.loop import Loop
 from controller_service.formats import records
 from controller_service.formats.records import LATENCY, STEP
 from controller_service.formats.state import take_snapshot
-from controller_service.service.journal.checkpoints import flush_to_disk
 from controller_service.service.journal.layout import Position
 from controller_service.service.journal.run_files import RunFiles
 from controller_service.service.journal.segment import Cursor, Segment, touch
 from controller_service.service.journal.space import Space
 from controller_service.service.monitoring.logs import log_event
+from controller_service.service.system.disk import flush_to_disk
 
 # Making calls again takes less than serving them did, so this bounds the work of recovering all loops together.
 CHECKPOINT_CPU_S = 1.0
@@ -240,6 +240,7 @@ class Journal:
         segment = self._segment
         if segment is not None and (position := Position(segment.number, segment.offset)) != self._flushed:
             try:
+                segment.write_back()
                 flush_to_disk(segment.path)
                 if position.segment != self._flushed.segment:
                     flush_to_disk(self._files.folder)

@@ -4,6 +4,7 @@
         00000003.journal                    a segment of its records
         00000003-0000012345.checkpoint      its state at byte 12345 of segment 3
         closed                              present once the run has ended
+    server.lock                             empty; only on a system that cannot lock the folder itself
 
 A loop's name is any text, so the folder has only a hint of it. The number makes the folder unique.
 """
@@ -13,7 +14,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-CLOSED = "closed"
+CLOSED, LOCK = "closed", "server.lock"
 UNFINISHED_SUFFIX = ".partial"
 
 _RUN = re.compile(r"run-([0-9]{6,18})(-[A-Za-z0-9_-]*)?")

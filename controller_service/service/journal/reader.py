@@ -9,6 +9,7 @@ from controller_service.formats import records
 from controller_service.formats.records import Record, Unreadable
 from controller_service.service.journal import layout
 from controller_service.service.journal.layout import Position
+from controller_service.service.system.disk import patiently
 
 
 class Damage(NamedTuple):
@@ -43,7 +44,7 @@ class Reader:
                     yield Damage(f"{path.name}: {error.strerror}")
 
     def _read_segment(self, path: Path, number: int, start: int) -> Iterator[Record | Damage | Hole]:
-        with path.open("rb") as file:
+        with patiently(lambda: path.open("rb")) as file:
             header = file.read(records.HEADER_SIZE)
             base = file.seek(max(start, records.HEADER_SIZE))
             data = file.read()

@@ -10,10 +10,11 @@ from typing import Any
 
 from controller_service.formats import records
 from controller_service.service.journal import layout
-from controller_service.service.journal.checkpoints import encode_checkpoint, flush_to_disk, write_checkpoint
+from controller_service.service.journal.checkpoints import encode_checkpoint, write_checkpoint
 from controller_service.service.journal.layout import Position
 from controller_service.service.journal.segment import Segment
 from controller_service.service.journal.space import Space
+from controller_service.service.system.disk import flush_to_disk
 
 FIRST_SEGMENT = 128 << 10  # small, since many runs are short; each next one is larger
 GROWTH = 4
@@ -47,7 +48,11 @@ class RunFiles:
 
     def retire(self, segment: Segment) -> None:
         """Give back the space that a segment did not use."""
-        segment.unmap()
+        try:
+            if segment.offset and not segment.lost:
+                segment.write_back()
+        finally:
+            segment.unmap()  # first, since Windows neither shortens nor deletes a mapped file
         if segment.offset == 0:
             self._space.delete(segment.path)
         elif not segment.lost:

@@ -6,9 +6,6 @@ before the file is mapped, so a full disk is an ordinary error at that time. Wha
 copy-on-write file system, a disk that turns read-only, a file truncated under us) leaves the `Mapping` lost.
 """
 
-import mmap
-import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from zlib import crc32
@@ -20,8 +17,8 @@ from controller_service.compiled.jit import brief_entry, kernel, view
 from controller_service.compiled.native import bytes_at, fence, load
 from controller_service.compiled.state import Integers, State
 from controller_service.formats.records import CRC, END_MARK
+from controller_service.service.system.disk import reserve
 from controller_service.service.system.mapping import Mapping
-from controller_service.service.system.yielding import uninterrupted
 
 _PAGE, _CRC_SIZE = 4096, CRC.size  # no system has smaller pages
 
@@ -40,15 +37,10 @@ class Segment:
         self.path, self.number = path, number
         self.capacity = size - CRC.size - len(END_MARK)
         with path.open("x+b", buffering=0) as file:
-            if hasattr(os, "posix_fallocate"):
-                with uninterrupted():  # on tmpfs, a signal undoes it
-                    os.posix_fallocate(file.fileno(), 0, size)
-            else:
-                while file.tell() < size:
-                    file.write(bytes(size - file.tell()))
+            reserve(file, size)
             self._mapping = mapping = Mapping(file.fileno(), size)
         self._map, self._lost = mapping.map, mapping.lost.data
-        self._map.madvise(mmap.MADV_RANDOM)  # or one page fault would read ahead for a millisecond
+        mapping.forbid_read_ahead()  # or one page fault would read ahead for a millisecond
         self.cursor = Cursor(address=mapping.address, capacity=self.capacity, lost=mapping.lost)
 
     @property
@@ -76,11 +68,12 @@ class Segment:
         self.cursor.offset = end
         return True
 
+    def write_back(self) -> None:
+        """Call before the file is flushed, on the thread that unmaps it."""
+        self._mapping.write_back()
+
     def shed_pages(self) -> None:
-        """Take the full pages out of the process's resident memory. They stay in the file."""
-        with suppress(OSError):  # under --lock-memory
-            offset = self.offset
-            self._map.madvise(mmap.MADV_DONTNEED, 0, offset - offset % mmap.PAGESIZE)
+        self._mapping.shed_pages(self.offset)
 
     def unmap(self) -> None:
         self._mapping.close()

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from controller_service.service.journal import layout
+from controller_service.service.system.disk import patiently
 
 BLOCK = 4096
 SMALLEST_SEGMENT, LARGEST_SEGMENT = 16 << 10, 4 << 20
@@ -86,7 +87,7 @@ class Space:
     def delete(self, path: Path) -> None:
         with self._lock:
             if os.path.lexists(path):  # a read-only disk refuses to unlink even what is not there
-                path.unlink()
+                patiently(path.unlink)
             self.used -= self._sizes.get(path.parent, {}).pop(path.name, 0)
             number = layout.segment_number(path.name) or 0
             if not self._names(path.parent, number):

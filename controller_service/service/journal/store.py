@@ -1,12 +1,10 @@
 """The state folder of a running server: its lock, its journals, and the thread that does their slow work."""
 
-import fcntl
 import itertools
 import logging
 import math
 import os
 import queue
-import resource
 import threading
 import time
 from contextlib import suppress
@@ -23,6 +21,8 @@ from controller_service.service.journal.recovery import recover, tidy
 from controller_service.service.journal.run_files import RunFiles
 from controller_service.service.journal.space import Space
 from controller_service.service.monitoring.logs import log_event
+from controller_service.service.system.disk import allow_open_files
+from controller_service.service.system.locks import Release, take_lock
 from controller_service.service.system.mapping import survive_bus_errors
 
 MAINTENANCE_INTERVAL_S = 0.5
@@ -34,7 +34,7 @@ class Store:
         if not 1 <= limit_mb < math.inf:
             raise InputError(f"--state-limit-mb is {limit_mb:g}; give at least 1")
         self._folder = folder.absolute()
-        self._lock = _lock_folder(folder)
+        self._unlock = _lock_folder(folder)
         self._runs = layout.list_runs(self._folder)
         self._numbers = itertools.count(max(self._runs.values(), default=0) + 1)
         self._space = Space(int(limit_mb * 1e6))
@@ -42,7 +42,7 @@ class Store:
         self._journals: set[Journal] = set()
         self._jobs: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         survive_bus_errors()
-        _allow_open_files()
+        allow_open_files(OPEN_FILES)
         self._thread = threading.Thread(target=self._work, name="disk", daemon=True)
         self._thread.start()
 
@@ -75,7 +75,7 @@ class Store:
                 journal.suspend()
         self._jobs.put(None)
         self._thread.join()
-        os.close(self._lock)
+        self._unlock()
 
     def _journal(self, run: Path, name: str, loop: Loop, resumed_from: Position | None) -> Journal:
         files = RunFiles(run, self._space, describe_loop(name, loop.design), resumed_from)
@@ -139,26 +139,17 @@ def _run(job: Job) -> None:
         log_event("store_fault", "the disk thread met an unexpected error", logging.ERROR, error=error)
 
 
-def _lock_folder(folder: Path) -> int:
-    """Lock the folder itself, which works on a full or read-only disk, and which the kernel undoes when we die."""
+def _lock_folder(folder: Path) -> Release:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        os.listdir(folder)
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"cannot use {folder} as the state folder: {cause}; choose another --state-dir") from None
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        return take_lock(folder, folder / layout.LOCK)
+    except BlockingIOError:
+        raise InputError(f"another server is using {folder}; stop it, or choose another --state-dir") from None
     except OSError as error:
-        os.close(descriptor)
-        if isinstance(error, BlockingIOError):
-            raise InputError(f"another server is using {folder}; stop it, or choose another --state-dir") from None
-        raise InputError(f"cannot lock {folder}: {error.strerror}; put --state-dir on a local disk") from None
-    return descriptor
-
-
-def _allow_open_files() -> None:
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = OPEN_FILES if hard == resource.RLIM_INFINITY else min(OPEN_FILES, hard)
-    if 0 <= soft < wanted:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        mend = "--state-dir must be on a local disk that you may write to"
+        raise InputError(f"cannot lock {folder}: {error.strerror}; {mend}") from None

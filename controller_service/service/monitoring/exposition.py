@@ -1,6 +1,7 @@
 """The process behind `serve --metrics`: turns the server's statistics into Prometheus's text format."""
 
 import os
+import shutil
 import socket
 import sys
 import threading
@@ -10,7 +11,6 @@ from contextlib import suppress
 from functools import partial
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from typing import Any
 
 from prometheus_client import generate_latest
@@ -18,7 +18,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller_client import Connection, ServerTimeout, ServiceError
-from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey, yield_processor
+from controller_service.service.monitoring.metrics import listen
+from controller_service.service.monitoring.survey import Margins, Stats, Survey, known, survey
+from controller_service.service.system.processes import run_when_idle
 from controller_service.service.system.yielding import Yielding, install_handler
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -145,8 +147,8 @@ def _add_times(metric: Metric, labels: dict[str, str], times: Stats) -> None:
 
 
 class _Page:
-    def __init__(self, endpoint: str) -> None:
-        self._connection = Connection(endpoint, timeout=ANSWER_TIMEOUT_S)
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
         self._lock, self._margins = threading.Lock(), Margins()
         self._body, self._stale_at = b"", 0.0
 
@@ -189,22 +191,22 @@ class _Handler(BaseHTTPRequestHandler):
         pass
 
 
-def _serve(listener: socket.socket, endpoint: str) -> None:
+def _serve(descriptor: str, host: str, port: str, folder: str, endpoint: str, *keys: str) -> None:
+    listener = socket.socket(fileno=int(descriptor)) if int(descriptor) >= 0 else listen(host, int(port))
     install_handler()
     print("serving", flush=True)  # the server waits for this, so it comes before the low priority
-    yield_processor()
-    http = ThreadingHTTPServer(("", 0), partial(_Handler, _Page(endpoint)), bind_and_activate=False)
+    run_when_idle()
+    server_key, client_key = keys or (None, None)
+    page = _Page(Connection(endpoint, timeout=ANSWER_TIMEOUT_S, server_key=server_key, client_key=client_key))
+    http = ThreadingHTTPServer(("", 0), partial(_Handler, page), bind_and_activate=False)
     http.socket.close()
     http.socket = listener
     threading.Thread(target=http.serve_forever, args=[None], daemon=True).start()
     sys.stdin.read()  # returns if the server dies
     listener.close()
-    path = Path(endpoint.removeprefix("ipc://"))
-    with suppress(OSError):
-        path.unlink(missing_ok=True)
-        path.parent.rmdir()
+    shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2])
+    _serve(*sys.argv[1:])

@@ -5,7 +5,6 @@ The first two go to the threads that carry a step: the compiled ones, ZeroMQ's a
 
 import ctypes
 import os
-import sys
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +12,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from controller_service.errors import InputError
+from controller_service.service.system.host import IS_LINUX, libc
 
 _MCL_CURRENT_AND_FUTURE = 3
 _WORKER_NICENESS = 10
@@ -32,8 +32,9 @@ class RealTime:
         self._spare_cpus: set[int] = set()
         if not (cpus or priority or lock_memory):
             return
-        if sys.platform != "linux":
-            raise InputError("--cpus, --priority and --lock-memory work only on Linux; leave them out")
+        if not IS_LINUX:
+            option = "--cpus" if cpus else "--priority" if priority else "--lock-memory"
+            raise InputError(f"{option} works only on Linux; leave it out")
         permitted = os.sched_getaffinity(0)
         if cpus and not cpus <= permitted:
             listed = ",".join(map(str, sorted(permitted)))
@@ -48,13 +49,12 @@ class RealTime:
             for thread in _zeromq_threads():
                 self._favour(thread, self._priority)
             self._favour(threading.get_native_id(), self._priority and max(self._priority - (not is_alone), 1))
-        if self._lock_memory and ctypes.CDLL(None, use_errno=True).mlockall(_MCL_CURRENT_AND_FUTURE):
+        if self._lock_memory and libc.mlockall(_MCL_CURRENT_AND_FUTURE):
             mend = "raise `ulimit -l` (LimitMEMLOCK=infinity under systemd), or grant CAP_IPC_LOCK"
             raise InputError(f"--lock-memory is not permitted ({os.strerror(ctypes.get_errno())}); {mend}")
 
     def carry_steps(self, name: str) -> None:
         """Call on a compiled transport's thread. `apply` reports what is not permitted."""
-        libc = ctypes.CDLL(None)
         libc.prctl(_PR_SET_NAME, name.encode())
         libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))
         with suppress(InputError):
@@ -62,7 +62,7 @@ class RealTime:
 
     def step_aside(self) -> None:
         """Call on a worker. The processes that it starts inherit this."""
-        if sys.platform == "linux":  # elsewhere these would apply to the whole process
+        if IS_LINUX:  # elsewhere these would apply to the whole process
             with suppress(OSError):
                 os.nice(_WORKER_NICENESS)
                 if self._cpus:
@@ -91,6 +91,6 @@ def _zeromq_threads() -> list[int]:
     found = []
     for task in Path("/proc/self/task").iterdir():
         with suppress(OSError):  # a thread may end meanwhile
-            if (task / "comm").read_text().startswith("ZMQbg/IO"):
+            if (task / "comm").read_bytes().startswith(b"ZMQbg/IO"):
                 found.append(int(task.name))
     return found

@@ -9,13 +9,14 @@ written in LLVM's language so that `watch` and the metrics process need not load
 import ctypes
 import signal
 import struct
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from time import monotonic_ns
 from typing import NamedTuple
+
+from controller_service.service.system.host import IS_LINUX
 
 _INTERVAL_NS = 100_000  # each interruption takes a few microseconds
 _LONG_WAIT_NS, _LONGEST_PAUSE_NS = 10_000_000, 999_000_000
@@ -110,6 +111,9 @@ class Yielding:
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """For a system call that starts over after every signal, and so might never finish."""
+    if not IS_LINUX:  # no timer interrupts it
+        yield
+        return
     earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGURG])
     try:
         yield
@@ -120,7 +124,7 @@ def uninterrupted() -> Iterator[None]:
 @cache
 def install_handler() -> _Installed | None:
     """Call before starting threads that will make a `Yielding`."""
-    if sys.platform != "linux" or not hasattr(libc := ctypes.PyDLL(None), "timer_create"):
+    if not IS_LINUX or not hasattr(libc := ctypes.PyDLL(None), "timer_create"):
         return None
     key = ctypes.c_uint()
     if libc.pthread_key_create(ctypes.byref(key), None):

@@ -5,12 +5,8 @@ for each connection, so it costs a step nothing.
 """
 
 import errno
-import fcntl
 import ipaddress
 import logging
-import os
-import socket as sockets
-import stat
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -19,13 +15,22 @@ import zmq
 
 from controller_service.errors import InputError
 from controller_service.service.monitoring.logs import log_event
-from controller_service.service.transports.keys import PUBLIC_SUFFIX, read_public_key, read_secret_key
+from controller_service.service.system.disk import is_open_to_all
+from controller_service.service.system.sockets import claim_ipc_path
+from controller_service.service.transports import zap
+from controller_service.service.transports.keys import (
+    PUBLIC_SUFFIX,
+    read_public_key,
+    read_secret_key,
+    write_key_pair,
+    write_public_key,
+)
 
 ZAP_DOMAIN = "controller-service"
-_BIND_ADVICE = {
-    errno.EADDRINUSE: "another program is listening there; stop it, or choose another endpoint with --bind",
+_BIND_ADVICE = {  # on Windows, ZeroMQ's numbers for the network's errors are not Python's
+    zmq.EADDRINUSE: "another program is listening there; stop it, or choose another endpoint with --bind",
     errno.ENODEV: "give an IP address of this machine or an interface's name, not a host name",
-    errno.EADDRNOTAVAIL: "give an IP address of this machine",
+    zmq.EADDRNOTAVAIL: "give an IP address of this machine",
     errno.EACCES: "choose a port above 1023, or a folder that you may write to",
 }
 
@@ -40,19 +45,14 @@ class Access:
         self._allow_list = AllowList(allow)
         self._insecure = insecure
         self._held = ExitStack()
-        if key is not None and key.stat().st_mode & stat.S_IROTH:
+        if key is not None and is_open_to_all(key):
             log_event("key_exposed", "anyone here can read the secret key; run chmod 600", logging.WARNING, file=key)
 
     def protect(self, socket: zmq.Socket[bytes]) -> None:
         """Require an allowed key on every endpoint that `socket` binds from now on."""
         if self._secret_key is None:
             return
-        from zmq.auth.thread import ThreadAuthenticator  # brings asyncio, which a server without keys can spare
-
-        authenticator = ThreadAuthenticator(socket.context)
-        authenticator.configure_curve_callback(ZAP_DOMAIN, self._allow_list)
-        authenticator.start()
-        self._held.callback(authenticator.stop)
+        self._held.enter_context(zap.answering(socket.context, self._allow_list.admits))
         socket.curve_server = True
         socket.curve_secretkey = self._secret_key
         socket.zap_domain = ZAP_DOMAIN.encode()
@@ -67,7 +67,7 @@ class Access:
                 address = self._permit_tcp(address)
                 socket.ipv6 = address.startswith("[")
             elif transport == "ipc" and address:
-                self._claim_ipc(address)
+                claim_ipc_path(address, self._held)
             else:
                 raise InputError(f"{endpoint!r} is not an endpoint; write tcp://127.0.0.1:5555 or ipc:///path/to/file")
             socket.bind(f"{transport}://{address}")
@@ -76,6 +76,18 @@ class Access:
             advice = _BIND_ADVICE.get(number, "check the address, and that an ipc path's folder exists")
             raise InputError(f"cannot bind {endpoint}: {zmq.strerror(number)}; {advice}") from None
         return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def admit_helper(self, socket: zmq.Socket[bytes], folder: Path) -> tuple[str, list[Path]]:
+        """For a process of our own, where there is no ipc: an endpoint, and its `server_key` and `client_key`, if any.
+
+        Every user of the machine can reach a loopback port, so it asks for keys whenever the other endpoints do.
+        """
+        keys = []
+        if self._secret_key is not None:
+            public, secret = write_key_pair(folder / "helper")
+            self._allow_list.helpers.add(read_public_key(public))
+            keys = [write_public_key(folder / "server", zmq.curve_public(self._secret_key)), secret]
+        return self.bind(socket, "tcp://127.0.0.1:*"), keys
 
     def close(self) -> None:
         self._held.close()
@@ -95,43 +107,20 @@ class Access:
             log_event("insecure", "anyone who reaches this address can drive the loops", logging.WARNING, on=address)
         return f"{host}:{port}"
 
-    def _claim_ipc(self, path: str) -> None:
-        """libzmq deletes whatever is at an ipc path, be it a live server's socket or a user's file."""
-        if len(os.fsencode(path)) > zmq.IPC_PATH_MAX_LEN:
-            raise InputError(
-                f"an ipc path holds at most {zmq.IPC_PATH_MAX_LEN} bytes; choose a shorter one than {path}"
-            )
-        if path.startswith(("*", "@")):  # a fresh path, or an abstract name, which the kernel keeps to one owner
-            return
-        if os.path.lexists(path) and not Path(path).is_socket():
-            raise InputError(f"{path} exists and is not a socket, and binding would delete it; choose another path")
-        taken = InputError(f"another server is listening at ipc://{path}; stop it, or choose another path")
-        # The lock settles two servers that start together; the probe finds programs that take no lock.
-        lock_path = Path(f"{path}.lock")
-        lock = self._held.enter_context(lock_path.open("ab"))
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise taken from None
-        if lock.tell() == 0:
-            self._held.callback(lock_path.unlink, missing_ok=True)
-        with sockets.socket(sockets.AF_UNIX) as probe:
-            probe.setblocking(False)
-            if probe.connect_ex(path) not in (errno.ENOENT, errno.ECONNREFUSED):
-                raise taken
-        self._held.callback(Path(path).unlink, missing_ok=True)  # libzmq leaves the socket's file behind
-
 
 class AllowList:
     """Clients' public keys. The files are read again for each connection, so a change needs no restart."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self._paths = tuple(paths)
+        self.helpers: set[bytes] = set()  # the keys of the server's own processes
         if paths and not [read_public_key(file) for file in self._files()]:
             raise InputError(f"--allow names no key; copy each client's NAME{PUBLIC_SUFFIX} into {paths[0]}")
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """Whether to admit a client. pyzmq calls this on the ZAP thread."""
+    def admits(self, key: bytes) -> bool:
+        """Called on the ZAP thread."""
+        if key in self.helpers:
+            return True
         for file in self._files():
             try:
                 if read_public_key(file) == key:

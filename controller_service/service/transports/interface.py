@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from controller_service.service.express.thread import Bell
 from controller_service.service.reply import Replier
+from controller_service.service.system.linux import Bell
 
 WAIT_MS = 200  # the longest that the server goes without keeping house
 

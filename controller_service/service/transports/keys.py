@@ -14,12 +14,14 @@ from controller_service.errors import InputError
 PUBLIC_SUFFIX, SECRET_SUFFIX = ".key", ".key_secret"
 LARGEST_FILE = 65536
 
+_PUBLIC_PART = 'metadata\ncurve\n    public-key = "{}"\n'
+
 
 def write_key_pair(stem: Path) -> tuple[Path, Path]:
     """Write a new pair and return its public and secret paths. No file is overwritten."""
     public_key, secret_key = (key.decode() for key in zmq.curve_keypair())
     public, secret = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
-    body = f'metadata\ncurve\n    public-key = "{public_key}"\n'
+    body = _PUBLIC_PART.format(public_key)
     files = [
         (public, 0o644, f"# A public CURVE key. Copy it to the other end.\n{body}"),
         (secret, 0o600, f'# A secret CURVE key. Keep it on this machine.\n{body}    secret-key = "{secret_key}"\n'),
@@ -36,6 +38,12 @@ def write_key_pair(stem: Path) -> tuple[Path, Path]:
                 file.write(text)
         undo.pop_all()
     return public, secret
+
+
+def write_public_key(stem: Path, key: bytes) -> Path:
+    path = Path(f"{stem}{PUBLIC_SUFFIX}")
+    path.write_text(_PUBLIC_PART.format(key.decode()), encoding="ascii")
+    return path
 
 
 def read_public_key(path: Path) -> bytes:

@@ -7,13 +7,12 @@ and then needs its checksum, which is seeded anew with each file, and a token ab
 The thread spins just after a step, and about when a paced client's next one is due. Otherwise it sleeps on the bell.
 """
 
-import fcntl
 import logging
 import os
 import secrets
-import select
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from io import FileIO
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +32,10 @@ from controller_service.service.express.seats import sched_yield
 from controller_service.service.express.thread import Express
 from controller_service.service.express.turn import Turn
 from controller_service.service.monitoring.logs import log_event
+from controller_service.service.system.disk import reserve
+from controller_service.service.system.host import IS_LINUX
+from controller_service.service.system.linux import POLLIN, make_pipe
+from controller_service.service.system.locks import take_lock
 from controller_service.service.system.mapping import Mapping, survive_bus_errors
 
 _HEAD, _CHECKSUM = layout.HEAD.size, layout.CHECKSUM.size
@@ -65,6 +68,8 @@ class _Slots(State):
 class SharedMemory:
     def __init__(self, stack: ExitStack, name: str, express: Express | None, echoes: bool = False) -> None:
         """`stack` removes its files. Without compiled threads, the lane is its socket alone."""
+        if not IS_LINUX:
+            raise InputError("--shm works only on Linux; leave it out, and connect by tcp:// or --udp")
         name = name.removeprefix(layout.SCHEME)
         try:
             self._folder = Path(layout.claim_folder(name))
@@ -75,9 +80,8 @@ class SharedMemory:
         self._slots: _Slots | None = None
         self._echoes = echoes
         self._counts = dict.fromkeys(("answered", "declined", "damaged"), 0)
-        stack.callback(os.close, lock := os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY))
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            stack.callback(take_lock(self._folder, self._folder / "lock"))
         except BlockingIOError:
             raise InputError(f"another server offers {self.address}; stop it, or choose another name") from None
         stack.callback(self._remove)
@@ -123,10 +127,9 @@ class SharedMemory:
         folder, held, seed = self._folder, self._running, secrets.randbits(32)
         for file in ("bell", "slots.new"):
             (folder / file).unlink(missing_ok=True)
-        os.mkfifo(folder / "bell", 0o600)
-        held.callback(os.close, bell := os.open(folder / "bell", os.O_RDWR | os.O_NONBLOCK))
+        held.callback(os.close, bell := make_pipe(folder / "bell"))
         held.callback(os.close, slots := os.open(folder / "slots.new", os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600))
-        os.posix_fallocate(slots, 0, layout.SIZE)
+        reserve(FileIO(slots, "r+", closefd=False), layout.SIZE)
         survive_bus_errors()
         self._mapping = mapping = Mapping(slots, layout.SIZE)
         held.callback(mapping.close)
@@ -140,7 +143,7 @@ class SharedMemory:
             seed=seed,
             echoes=int(self._echoes),
             bell=bell,
-            waiting=np.array([bell | select.POLLIN << 32, 0, 0], np.int64),
+            waiting=np.array([bell | POLLIN << 32, 0, 0], np.int64),
             box=np.zeros(BOX, np.uint8),
             seen=seen,
             tokens=tokens,

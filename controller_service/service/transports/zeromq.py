@@ -7,6 +7,7 @@ import secrets
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from time import perf_counter_ns as clock
 
 import zmq
@@ -43,6 +44,7 @@ class Router:
             router.bind(endpoint)
         access.protect(router)
         self.addresses = [access.bind(router, endpoint) for endpoint in endpoints]
+        self.admit_helper = partial(access.admit_helper, router)  # before `start`
         self._dropped = 0
         self._recv = router.recv
         self._bell, self._bell_lock = stack.enter_context(context.socket(zmq.DEALER)), threading.Lock()

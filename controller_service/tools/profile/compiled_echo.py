@@ -2,7 +2,7 @@
 
 import socket
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,8 @@ def echo_datagrams(stack: ExitStack, is_compiled: bool) -> str:
 
     def interpreted(*_: object) -> None:
         while True:
-            bound.sendto(*bound.recvfrom(LARGEST_DATAGRAM))
+            with suppress(ConnectionError):  # Windows reports here that an earlier reply found no port
+                bound.sendto(*bound.recvfrom(LARGEST_DATAGRAM))
 
     echo = machine_code(_echo, *arguments) if is_compiled else interpreted
     threading.Thread(target=echo, args=arguments, daemon=True).start()

@@ -10,18 +10,17 @@ from contextlib import ExitStack, contextmanager
 import zmq
 
 from controller_service.errors import InputError
+from controller_service.service.system.processes import APART
 
 
 @contextmanager
 def echo_server(endpoint: str) -> Iterator[str]:
     """Run an echo bound to `endpoint`, which may have a wildcard port, and give the endpoint to connect to."""
     command = [sys.executable, "-P", "-m", __name__, endpoint]
-    # Its own process group keeps Ctrl-C from it. It ends when its input closes, even if this process is killed.
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, process_group=0
-    ) as process:
+    # It ends when its input closes, even if this process is killed.
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **APART) as process:
         assert process.stdout is not None
-        bound = process.stdout.readline().strip()
+        bound = os.fsdecode(process.stdout.readline()).strip()
         if not bound:
             raise InputError(f"the echo could not bind {endpoint}; try another --transport, or a shorter TMPDIR")
         yield bound

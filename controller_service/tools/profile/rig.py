@@ -9,12 +9,13 @@ import time
 from functools import partial
 
 from controller_service.errors import InputError
+from controller_service.service.system.host import SLEEP_OVERSHOOT_NS
 from controller_service.tools.profile.latency import Tally
 from controller_service.tools.profile.links import Link
 from controller_service.tools.profile.workload import Workload
 from controller_service.tools.runner import Array, Plant, run_closed_loop
 
-SPIN_NS = 200_000  # a sleep overshoots, so the last of each wait is spent spinning
+SPIN_NS = SLEEP_OVERSHOOT_NS  # the last of each wait is spent spinning
 GRACE_S = 2.0  # how far behind its schedule a run may end
 TIMELINE_POINTS = 500
 

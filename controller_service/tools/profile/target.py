@@ -109,7 +109,7 @@ class OpenLoop:
 @contextmanager
 def own_server(transport: str, journal: bool = False, options: Sequence[str] = ()) -> Iterator[tuple[Target, Launched]]:
     """Start `serve` with these extra options. Gives the target, and the launched server."""
-    with tempfile.TemporaryDirectory(prefix="profile-") as folder:
+    with tempfile.TemporaryDirectory(prefix="profile-", ignore_cleanup_errors=True) as folder:
         lane = ["--udp", f"0,loop={LANE_LOOP}"] if transport == "udp" else []
         state = ["--state-dir", f"{folder}/state"] if journal else []
         shared = _free_endpoint(transport, folder) if transport == "shm" else None

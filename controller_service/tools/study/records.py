@@ -1,14 +1,14 @@
 """A study's finished trials on disk, so that an interrupted study loses none. Version 1 is a JSON object a line."""
 
-import fcntl
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import BinaryIO
 
 from controller_service.files.source import mistake
+from controller_service.service.system.locks import take_lock
 from controller_service.tools.study.trials import Result
 
 VERSION = 1
@@ -46,9 +46,9 @@ def open_records(folder: Path) -> Iterator[Records]:
     if folder.exists() and not folder.is_dir():
         raise mistake(folder, "is a file; name a folder with --output")
     folder.mkdir(parents=True, exist_ok=True)
-    with (path := folder / "trials.jsonl").open("a+b") as file:
+    with (path := folder / "trials.jsonl").open("a+b") as file, ExitStack() as held:
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held.callback(take_lock(path, folder / "trials.lock"))
         except BlockingIOError:
             raise mistake(folder, "another study is writing there; wait for it, or choose another --output") from None
         yield Records(path, file)

@@ -12,9 +12,12 @@ from itertools import islice
 
 from controller_service.errors import InputError
 from controller_service.extras import require_extra
+from controller_service.service.system.host import usable_cores
+from controller_service.service.system.processes import MOST_POOL_WORKERS
 from controller_service.tools.study.trials import Result, Trial, run_trial
 
 _AHEAD = 256  # trials handed out and not yet done
+_LOOK_S = 0.5  # on Windows, Ctrl-C is noticed only between waits
 _RESUME = "what was finished is kept, so run the study again to go on"
 
 
@@ -23,14 +26,14 @@ def run_trials(executor: Executor, trials: Iterable[Trial]) -> Iterator[Result]:
     waiting = iter(trials)
     running: set[Future[Result]] = set()
     while running := running | {executor.submit(run_trial, trial) for trial in islice(waiting, _AHEAD - len(running))}:
-        done, running = wait(running, return_when=FIRST_COMPLETED)
+        done, running = wait(running, _LOOK_S, return_when=FIRST_COMPLETED)
         yield from (future.result() for future in done)
 
 
 @contextmanager
 def local_cores(jobs: int | None) -> Iterator[Executor]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    pool = ProcessPoolExecutor(jobs or cores, multiprocessing.get_context("spawn"), initializer=_follow_parent)
+    count = min(jobs or usable_cores(), MOST_POOL_WORKERS)
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), initializer=_follow_parent)
     try:
         yield pool
     except BrokenProcessPool:
