@@ -2,7 +2,6 @@
 
 import logging
 from time import perf_counter_ns as clock
-from time import thread_time_ns
 from typing import Any
 
 from controller_service.control.loop import Loop
@@ -13,6 +12,7 @@ from controller_service.service.journal import Journal
 from controller_service.service.monitoring.logs import log_event
 from controller_service.service.monitoring.timing import Timings
 from controller_service.service.pace import Pace, Trial
+from controller_service.service.system.host import work_clock_ns
 
 _SILENT_PERIODS = 5  # a plant that is slow by nature is not silent
 _SUPERVISED = dict.fromkeys(CAUSES, "") | {"fallback": "learning did harm, so the reply is K's alone for now"}
@@ -36,9 +36,9 @@ class LiveLoop(Session):
         pace = self.pace
         self.decoded = clock()
         if pace.learns_in_respond and pace.suspect:
-            began = thread_time_ns()
+            began = work_clock_ns()
             status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits, reference)
-            pace.respond_ns = thread_time_ns() - began
+            pace.respond_ns = work_clock_ns() - began
         else:
             status = self.loop.respond(t, cost, u_applied, evaluations, pace.waits, reference)
         self._journaled = self.responded = clock()

@@ -129,8 +129,9 @@ class _Writer(threading.Thread):
     def _write(self, entry: _Entry) -> None:
         # Unbuffered: a thread stuck inside sys.stderr would hold its lock and abort the interpreter's exit.
         # One write a line also gives the GIL back to the server after each.
-        line = (self._render(entry) + "\n").encode()
+        text = self._render(entry) + "\n"
         with suppress(OSError, ValueError, AttributeError):  # a closed or full standard error must not stop control
+            line = text.encode(os.device_encoding(sys.stderr.fileno()) or "utf-8", "backslashreplace")
             while line:
                 line = line[os.write(sys.stderr.fileno(), line) :]
 

@@ -1,6 +1,5 @@
 """The statistics of a whole server, as `watch` and the Prometheus endpoint gather them."""
 
-import os
 import time
 from collections.abc import Collection
 from contextlib import suppress
@@ -60,12 +59,3 @@ def known(stats: Stats) -> Stats:
     if state and state["stage"] != "learning" and state["order"] is None:
         return stats | dict.fromkeys(("disturbance_rms", "disturbance_kurtosis"))
     return stats
-
-
-def yield_processor() -> None:
-    """Let the server and the rigs displace this thread, and those that it starts, the moment that they wake."""
-    with suppress(OSError):
-        if hasattr(os, "SCHED_IDLE"):
-            os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
-        elif hasattr(os, "nice"):
-            os.nice(19)

@@ -30,13 +30,14 @@ from controller_service.protocol.limits import LAST_STEP
 from controller_service.protocol.plain import ABSENT, MOST_NUMBERS, PlainStep
 from controller_service.service.express import turn as turns
 from controller_service.service.express.seats import ring, sched_yield
-from controller_service.service.express.thread import Bell, Express
+from controller_service.service.express.thread import Express
 from controller_service.service.express.turn import Turn
 from controller_service.service.reply import Replier
+from controller_service.service.system.linux import MSG_DONTWAIT, Bell
 from controller_service.service.transports.udp import LARGEST_DATAGRAM, LATER_CODES, OTHER_STATUS, STATUS_CODES, Lane
 
 _CODES = np.array([[codes.get(status, OTHER_STATUS) for status in STATUSES] for codes in (STATUS_CODES, LATER_CODES)])
-_NO_WAIT, _ADDRESS_SIZE, _PORT_AT, _HOST_AT = int(socket.MSG_DONTWAIT), 16, 2, 4  # of a sockaddr_in
+_NO_WAIT, _ADDRESS_SIZE, _PORT_AT, _HOST_AT = MSG_DONTWAIT, 16, 2, 4  # of a sockaddr_in
 _NOBODY = -1
 
 _recvfrom, _sendto, _read = libc("recvfrom"), libc("sendto"), libc("read")
