@@ -48,7 +48,7 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def add_config(parser: argparse.ArgumentParser, *, required: bool = True) -> None:
-    formats = "the loop's config: .toml, .json, .yaml, .npz or .mat"
+    formats = "the loop's config: .toml, .json, .yaml, .npz or .mat, or FILE.mat:NAME for one system in it"
     parser.add_argument("config", type=Path, nargs=None if required else "?", metavar="CONFIG", help=formats)
     add_timing(parser)
 
@@ -93,12 +93,18 @@ def add_recording(parser: "argparse._ActionsContainer") -> None:
     columns = "the columns to read, by name or by number from 1 (default: all but time stamps)"
     parser.add_argument("--columns", type=comma_separated, metavar="A,B", help=columns)
     parser.add_argument("--variable", metavar="NAME", help="the array or struct to read from a .mat or .npz file")
+    add_missing(parser)
+
+
+def add_missing(parser: "argparse._ActionsContainer") -> None:
+    missing = "rows with a missing value: stop, leave them out, or fill them by straight lines (default: refuse)"
+    parser.add_argument("--missing", choices=("refuse", "skip", "fill"), help=missing)
 
 
 def load_recording(path: Path, args: argparse.Namespace) -> "Recording":
     from controller_service.files.recordings import read_recording
 
-    recording = read_recording(path, columns=args.columns, variable=args.variable)
+    recording = read_recording(path, columns=args.columns, variable=args.variable, missing=args.missing)
     for remark in recording.notes:
         note(f"{path}: {remark}")
     return recording

@@ -71,6 +71,7 @@ def run_scenario(args: argparse.Namespace, *, policies: int = 0) -> tuple["Simul
         refuse_options(args, ("noise", "correlation"), "is for a generated disturbance, not --disturbance")
     else:
         refuse_options(args, ("columns", "variable"), "chooses from a recording, and --disturbance names none")
+        refuse_options(args, ("missing",), "is for a recording, and --disturbance names none")
     if not args.server:
         refuse_options(args, ("server_key", "client_key"), "is for a server, and --server names none")
     loop_design = design(_config(args))
@@ -250,7 +251,8 @@ def _recorded(
         raise mistake(args.disturbance, f"{has}, but the plant has {len(names)} {noun}(s); {mend}")
     if args.steps and args.steps > rows:
         raise mistake(args.disturbance, f"has {rows} rows, fewer than --steps {args.steps}; lower it, or leave it out")
-    return recording.values[: args.steps], places, f"{args.disturbance.name} ({listed(recording.names, 6)})"
+    source = f"{args.disturbance.name} ({listed(recording.names, 6)}) {recording.mended}"
+    return recording.values[: args.steps], places, source.rstrip()
 
 
 def _deviations(text: str) -> list[float]:

@@ -5,7 +5,11 @@ import re
 _PLAIN = r"(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][-+]?\d+)?"
 _GROUPED = r"[1-9]\d{0,2}(?:(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+|(?:['’\xa0\u202f\u2009]\d{3})+(?:[.,]\d+)?)"
 _NUMBER = re.compile(rf"[-+−]?(?:{_PLAIN}|{_GROUPED})", re.ASCII | re.IGNORECASE)
-_MISSING = re.compile(r"|[-+]?(?:nan|inf|infinity)|n/?a|null|none|missing|#[a-z/0]+[!?]|#n/a|#nv|#{3,}", re.IGNORECASE)
+_NOT_FINITE = r"[-+]?(?:[qs]?nan(?:\(\w*\))?|inf|infinity|∞|1[.,]#(?:ind|inf|[qs]nan)0*)"  # the last is from Windows' C
+_NO_VALUE = r"n/?a|null|none|missing|nat|<(?:na|null|missing|undefined)>|\(null\)|\\N"
+_SPREADSHEET_ERROR = r"#[^\W\d][\w/]*[!?]|#¡[\w/]+!|#n/[advb]|#n/a n/a|#n[av]|#{3,}"
+_MISSING = re.compile(rf"|{_NOT_FINITE}|{_NO_VALUE}|{_SPREADSHEET_ERROR}", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"[-–—]+|\?+|\.|\*+|nil|undefined|n\.a\.?|no ?data", re.IGNORECASE)
 
 _DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?|\d\d?[- ][a-z]{3,9}[- ]\d{2,4}|\d{8}(?=[T ])"
 _DATE += r"|[a-z]{3,9}\.? \d\d?,? \d{4}"
@@ -21,6 +25,11 @@ def is_number(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
+
+
+def is_hole(cell: str) -> bool:
+    """Whether a cell among samples stands for no value. Above them, a dash is a unit or a rule."""
+    return is_missing(cell) or _PLACEHOLDER.fullmatch(cell) is not None
 
 
 def is_stamp(cell: str) -> bool:

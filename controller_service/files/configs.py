@@ -1,14 +1,27 @@
 """Read a loop config from a file. Judging the config is the config model's job."""
 
+import os
 from pathlib import Path
 from typing import Any
 
-from controller_service.files.archives import is_archive, read_variables
+from controller_service.files.archives import HEAD, is_archive, read_variables
+from controller_service.files.choice import choose
 from controller_service.files.continuity import looks_continuous
 from controller_service.files.documents import FORMATS, parse_document
-from controller_service.files.references import Resolver
-from controller_service.files.source import decode, listed, mistake, read_bytes
-from controller_service.files.workspace import config_from, outputs_of, unused_feedthrough, unused_outputs
+from controller_service.files.models import model_keys
+from controller_service.files.references import REFERENCE, Resolver
+from controller_service.files.sizes import plant_watch, read_text
+from controller_service.files.source import listed, mistake, open_source
+from controller_service.files.variables import SavedModel, Variables
+from controller_service.files.workspace import (
+    Workspace,
+    config_around,
+    delay_of,
+    outputs_of,
+    plant_of,
+    unused_feedthrough,
+    unused_outputs,
+)
 
 
 def read_config(
@@ -16,32 +29,68 @@ def read_config(
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The file's loop config as plain values, and notes on what was taken, left out or assumed.
 
-    `time`, `dt` and `measures` take the place of the file's own.
+    `time`, `dt` and `measures` take the place of the file's own. A path such as rig.mat:sys names one saved system.
     """
-    data = read_bytes(path)
+    given = {key: value for key, value in (("time", time), ("dt", dt), ("measures", measures)) if value is not None}
+    name = None
+    if (reference := REFERENCE.fullmatch(path.name)) and reference[2] and not os.path.lexists(path):
+        path, name = path.with_name(reference[1]), reference[2]
+    source = open_source(path)
     notes: list[str] = []
-    if is_archive(path, data):
-        config = config_from(path, read_variables(path, data), notes, dt_given=dt is not None, measures=measures)
-        saved = dict(config["plant"])
+    if is_archive(path, source.read(0, HEAD)):
+        config = _from_archive(path, read_variables(source, plant_watch(path, name)), name, given, notes)
     else:
-        text = decode(path, data, notes)
+        text = read_text(source, notes)
         config = parse_document(path, text, _language(path, text))
-        resolver = Resolver(path, text, notes)
-        resolver.resolve(config)
-        saved = _add_saved_timing(config, "plant", resolver, notes, dt_given=dt is not None)
-        _add_saved_timing(config, "base", resolver, notes, dt_given=False)
-        if isinstance(plant := config.get("plant"), dict):
-            _add_saved_outputs(plant, measures or plant.get("measures"), resolver, notes)
-    if isinstance(plant := config.get("plant"), dict):
-        plant |= {
-            key: value for key, value in (("time", time), ("dt", dt), ("measures", measures)) if value is not None
-        }
-        if time is None:
-            _check_against_saved(path, plant, saved)
-            # A saved workspace often holds the continuous A beside the Ts that it is to be sampled at.
-            if saved.get("time") == "discrete" and looks_continuous(plant.get("A")):
-                notes.append("A looks continuous, though the file makes it discrete; if so, add --time continuous")
+        resolve_config(path, text, config, given, notes)
     return config, tuple(dict.fromkeys(notes))
+
+
+def resolve_config(path: Path, text: str, config: dict[str, Any], given: dict[str, Any], notes: list[str]) -> None:
+    """Complete a config that was parsed from `text` with what it refers to. `given` overrides its plant's keys."""
+    resolver = Resolver(path, text, notes)
+    resolver.resolve(config, given)
+    saved = resolver.saved_timing or _add_saved_timing(config, "plant", resolver, notes, dt_given="dt" in given)
+    _add_saved_timing(config, "base", resolver, notes, dt_given=False)
+    if isinstance(plant := config.get("plant"), dict):
+        _add_saved_outputs(plant, given.get("measures") or plant.get("measures"), resolver, notes)
+        _override(path, plant, given, None if resolver.is_timed else saved, notes)
+
+
+def _override(
+    path: Path, plant: dict[str, Any], given: dict[str, Any], saved: dict[str, Any] | None, notes: list[str]
+) -> None:
+    """`saved` is what the file said of time. It is None for an object, whose time has been checked and stands."""
+    plant |= {key: value for key, value in given.items() if key != "time" or saved is not None}
+    if saved is not None and "time" not in given:
+        _check_against_saved(path, plant, saved)
+        # A saved workspace often holds the continuous A beside the Ts that it is to be sampled at.
+        if saved.get("time") == "discrete" and looks_continuous(plant.get("A")):
+            notes.append("A looks continuous, though the file makes it discrete; if so, add --time continuous")
+
+
+def _from_archive(
+    path: Path, variables: Variables, name: str | None, given: dict[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    remarks: list[str] = []
+    chosen = choose(path, variables, name, "plant", remarks)
+    if isinstance(chosen, str):
+        plant, model = model_keys(path, variables, chosen, "plant", given, remarks), variables[chosen]
+        space = Workspace(path, variables, chosen.rpartition(".")[0])
+        space.taken.append(chosen)
+        if "input_delay" not in plant:  # if the object has a delay, a variable of that name is likely its source
+            plant |= delay_of(space, plant)
+        own_states = isinstance(model, SavedModel) and model.matlab_class == "ss"
+    else:
+        space, plant = chosen, plant_of(chosen, dt_given="dt" in given, measures=given.get("measures"))
+        own_states = "A" in plant
+        if own_states and "measures" not in given:
+            remarks += unused_outputs(space, len(plant["A"]), "add --measures outputs")
+    config = config_around(space, plant, own_states=own_states)
+    others = [key for key in variables if key not in space.taken]
+    notes += [f"read {listed(space.taken)}" + (f"; left out {listed(others)}" if others else ""), *remarks]
+    _override(path, plant, given, None if isinstance(chosen, str) else dict(plant), notes)
+    return config
 
 
 def _add_saved_timing(

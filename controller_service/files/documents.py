@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import yaml
 
 from controller_service.errors import InputError
+from controller_service.files.sizes import check_document, check_text
 from controller_service.files.source import mistake, quoted
 
 FORMATS = {".toml": "TOML", ".json": "JSON", ".yaml": "YAML", ".yml": "YAML"}
-_MOST_VALUES = 5_000_000  # YAML aliases can multiply a few lines without bound
 _TAG = "tag:yaml.org,2002:"
 
 
@@ -48,8 +48,10 @@ _Loader.add_constructor(_TAG + "int", lambda loader, node: int(node.value))
 
 
 def parse_document(path: Path, text: str, language: str) -> dict[str, Any]:
+    check_text(path, text)
     try:
-        document = _plain(path, _parse(path, text, language))
+        check_document(path, parsed := _parse(path, text, language))
+        document = _plain(path, parsed)
     except InputError:
         raise
     except RecursionError:
@@ -120,13 +122,8 @@ def _refuse_duplicates(path: Path, text: str) -> None:
 
 def _plain(path: Path, document: Any) -> Any:
     """A copy that shares nothing, and holds only what JSON and msgpack can."""
-    count = 0
 
     def copy(value: Any) -> Any:
-        nonlocal count
-        count += 1
-        if count > _MOST_VALUES:
-            raise mistake(path, f"holds over {_MOST_VALUES:,} values; put large matrices in a .mat or .npz file")
         match value:
             case dict():
                 return {copy(key): copy(item) for key, item in value.items()}

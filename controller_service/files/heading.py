@@ -47,6 +47,10 @@ def find_heading(path: Path, rows: Rows, notes: list[str]) -> Heading:
         raise mistake(path, f"{cause}; write rows of numbers without units", rows.lines[-1])
     tail = [row for row in tail if not any(map(is_word, row))] or tail
     width = Counter(map(filled, tail)).most_common(1)[0][0]
+    if width < len(tail[-1]):  # the last columns may end in a long hole
+        whole = [row for row in cells if len(row) == filled(row) == len(tail[-1]) and all(map(is_number, row[width:]))]
+        whole = [row for row in whole[-200:] if not any(map(is_word, row))]
+        width, tail = (len(whole[0]), whole) if len(whole) > 1 else (width, tail)
     tail = [row for row in tail if filled(row) == width]
     numeric = [j for j in range(width) if 2 * sum(not is_word(row[j]) for row in tail) >= len(tail)]
 

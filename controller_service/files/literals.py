@@ -8,20 +8,22 @@ from numpy.typing import NDArray
 
 from controller_service.errors import InputError
 from controller_service.files.cells import is_number, to_float
+from controller_service.files.sizes import check_shape
 from controller_service.files.source import quoted
 
 
-def parse_matrix(text: str) -> NDArray[np.float64]:
+def parse_matrix(text: str, key: str = "") -> NDArray[np.float64]:
+    """`key` is the config's key that it is for, which limits its size."""
     text = re.sub(r"\.\.\..*\n", " ", re.sub(r"%.*", "", text)).strip().rstrip("; ")
     if diagonal := re.fullmatch(r"diag\s*\((.*)\)", text, re.DOTALL):
-        entries = _bracketed(diagonal[1].strip())
+        entries = _bracketed(diagonal[1].strip(), key, "the diagonal")
         if 1 not in entries.shape:
             raise InputError('diag() takes a vector; write it as "diag([1 2 3])"')
         return np.diag(entries.ravel())
-    return _bracketed(text)
+    return _bracketed(text, key, "the matrix")
 
 
-def _bracketed(text: str) -> NDArray[np.float64]:
+def _bracketed(text: str, key: str, name: str) -> NDArray[np.float64]:
     transposed = text.endswith(("]'", "].'"))
     if transposed:
         text = text.rstrip(".'")
@@ -32,9 +34,11 @@ def _bracketed(text: str) -> NDArray[np.float64]:
         text = re.sub(r"\]\s*[,;]?\s*\[", ";", text[1:-1].strip().replace("\n", " "))
     if text.startswith("[") != text.endswith("]"):
         raise InputError(f'{quoted(text)} is not one bracketed matrix; write it as "[1 0; 0 1]"')
-    rows = [_row(row) for row in re.split(r"[;\n]", text.removeprefix("[").removesuffix("]")) if row.strip()]
-    if not rows:
+    lines = [row for row in re.split(r"[;\n]", text.removeprefix("[").removesuffix("]")) if row.strip()]
+    if not lines:
         raise InputError("the matrix is empty; give its entries, or remove the key")
+    check_shape(key, (len(lines), len(_row(lines[0]))), name)
+    rows = [_row(line) for line in lines]
     for number, row in enumerate(rows, 1):
         if len(row) != len(rows[0]):
             raise InputError(f"row {number} has {len(row)} entries but row 1 has {len(rows[0])}; make them equal")

@@ -1,17 +1,20 @@
-"""Read a recording: a table of finite numbers with a row for each sample."""
+"""Read a recording: a table of numbers with a row for each sample."""
 
+from codecs import BOM_UTF8
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse, islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controller_service.errors import InputError
-from controller_service.files.archives import is_archive, read_variables
-from controller_service.files.cells import is_missing, is_number, is_stamp, without_unit
+from controller_service.files.archives import HEAD, is_archive, read_variables
+from controller_service.files.cells import is_hole, is_missing, is_number, is_stamp, without_unit
+from controller_service.files.holes import OPTION, Missing, Samples, interpolated, mend
 from controller_service.files.signals import ArrayTable, find_signals
-from controller_service.files.source import listed, mistake, quoted, read_bytes
+from controller_service.files.source import listed, mistake, open_source, quoted
 from controller_service.files.tables import TextTable, read_table
 from controller_service.files.timestamps import (
     irregularities,
@@ -22,7 +25,6 @@ from controller_service.files.timestamps import (
     rises_evenly,
 )
 
-_LOGGER_GAPS = (-9999, -7999, -99999)
 _SWITCH_WORDS = {"true", "false", "on", "off", "yes", "no", "high", "low", "-"}
 
 
@@ -31,22 +33,41 @@ class Recording:
     values: NDArray[np.float64]  # C-contiguous and finite, a row for each sample
     names: tuple[str, ...]
     notes: tuple[str, ...]  # what was skipped or assumed, for the user to see
+    mended: str = ""  # what became of its holes, in a few words
 
 
-def read_recording(path: Path, *, columns: Sequence[str] | None = None, variable: str | None = None) -> Recording:
+def read_recording(
+    path: Path,
+    *,
+    columns: Sequence[str] | None = None,
+    variable: str | None = None,
+    missing: Missing | None = None,
+    option: str = OPTION,
+) -> Recording:
     """Read the chosen `columns` (names, or numbers from 1 as in the file), or all but the time stamps.
 
-    `variable` picks an array or a struct from a .mat or .npz file.
+    `variable` picks an array or a struct from a .mat or .npz file. `missing` says what becomes of holes, and `option`
+    is how the user would say so.
     """
-    data = read_bytes(path)
+    samples = read_samples(path, columns=columns, variable=variable)
+    notes = list(samples.notes)
+    values, mended = mend(samples, missing or "refuse", notes, option)
+    return Recording(np.ascontiguousarray(values), samples.names, tuple(notes), mended)
+
+
+def read_samples(path: Path, *, columns: Sequence[str] | None = None, variable: str | None = None) -> Samples:
+    """As `read_recording`, but with the holes left in."""
+    source = open_source(path)
     notes: list[str] = []
     table: TextTable | ArrayTable
-    if is_archive(path, data):
-        table = find_signals(path, read_variables(path, data), variable, columns, notes)
+    if is_archive(path, source.read(0, HEAD)):
+        table = find_signals(path, read_variables(source), variable, columns, notes)
+    elif path.suffix.lower() in (".json", ".jsonl") and source.read(0, HEAD).lstrip(BOM_UTF8 + b" \t\r\n")[:1] in b"[{":
+        raise mistake(path, "is JSON, which is not read as a recording; save it as CSV, .npy, .npz or .mat")
     elif variable is not None:
         raise mistake(path, "a text table has no variables; choose from it with --columns, not --variable")
     else:
-        table = read_table(path, data, notes)
+        table = read_table(path, source.read(), notes)
     names = [name or f"column {j + 1}" for j, name in enumerate(table.names)]
 
     def place(row: int) -> str:
@@ -63,13 +84,13 @@ def read_recording(path: Path, *, columns: Sequence[str] | None = None, variable
                 notes.append(f"left out {listed(names[j] for j in prose)} as text")
             if left_out := [names[j] for j in clocks if j not in chosen]:
                 notes.append(f"left out {listed(left_out)} as time stamps or row numbers")
-        values = np.ascontiguousarray(table.numbers(chosen, notes))
+        values = table.numbers(chosen, notes)
         if columns is None and len(chosen) > 1 and rises_evenly(values[:, 0]):
             notes.append(f"{names[chosen[0]]} rises evenly and was kept; if it is time, leave it out with --columns")
-    if (gaps := np.argwhere(np.isin(values, _LOGGER_GAPS))).size:
-        row, column = gaps[0]
-        notes.append(f"{values[row, column]:g} at {place(row)} was kept as a value, though loggers mark gaps with it")
-    return Recording(values, tuple(names[j] for j in chosen), tuple(dict.fromkeys(notes)))
+    lines, empty = (table.lines, table.empty) if isinstance(table, TextTable) else ([], [])
+    # Beside a clock, an empty row is only a space: were a sample lost there, the time would show it.
+    empty_rows = np.searchsorted(lines, [] if clocks else empty)
+    return Samples(path, values, tuple(names[j] for j in chosen), tuple(dict.fromkeys(notes)), lines, empty_rows)
 
 
 def _find_clocks(
@@ -82,10 +103,10 @@ def _find_clocks(
         name, times = table.names[j], None
         try:
             if isinstance(table, TextTable) and _holds_stamps(table, j):
-                times = iso_seconds(table.columns[j])
+                times = iso_seconds(["NaT" if is_hole(cell) else cell for cell in table.columns[j]])
             elif any(table.names) and may_be_clock(name):
                 times = table.numbers([j], [])[:, 0]
-                if not is_clock(name, times):
+                if np.isnan(times).all() or not is_clock(name, _completed(name, times)):
                     if strict and is_time_name(name):
                         notes.append(f"{name} was kept as a signal, because it does not rise as time does")
                     continue
@@ -96,20 +117,31 @@ def _find_clocks(
                 raise
             continue
         clocks.append(j)
-        if times is not None and not remarks:
-            remarks = irregularities(times, place)
+        if times is not None and not remarks and not np.isnan(times).all():
+            remarks = irregularities(interpolated(times), place)
     notes.extend(remarks)
     return clocks
 
 
+def _completed(name: str, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A clock or a count with its holes filled, as it would have run."""
+    known = np.flatnonzero(~np.isnan(times))
+    steps = np.diff(times[known]) / np.diff(known)
+    whole, step = interpolated(times), np.median(steps) if steps.size else 0.0
+    rows = np.arange(len(times))
+    whole += step * (np.minimum(rows - known[0], 0) + np.maximum(rows - known[-1], 0)) if len(known) < len(rows) else 0
+    return whole if is_time_name(name) or len(known) == len(rows) else whole.round()
+
+
 def _holds_stamps(table: TextTable, column: int) -> bool:
     cells = table.columns[column]
-    sample = cells[:: max(1, len(cells) // 50)]
+    sample = [cell for cell in cells[:: max(1, len(cells) // 50)] if not is_hole(cell)]
+    sample = sample or list(islice(filterfalse(is_hole, cells), 50))
     named = is_time_name(table.names[column]) and not any(map(is_number, sample))
     if not named and 2 * sum(map(is_stamp, sample)) <= len(sample):
         return False
     for row, cell in enumerate(cells):
-        if not any(map(str.isdigit, cell)):
+        if not any(map(str.isdigit, cell)) and not is_hole(cell):
             raise table.mistake(row, column, f"{quoted(cell)} is not a time stamp; mend or remove the row")
     return True
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from controller_service.files.cells import decimal_mark, is_missing, is_number, is_word
@@ -25,25 +26,29 @@ class Rows:
     cells: list[list[str]]
     lines: list[int]  # where each row begins in the file
     comments: list[Line]  # without their marks
+    empty: list[int]  # the lines that hold only separators
 
 
 def split_rows(path: Path, text: str, notes: list[str]) -> Rows:
     lines: list[Line] = []
     comments: list[Line] = []
+    blank: list[Line] = []
     for number, line in enumerate(text.split("\n"), 1):
         bare = line.strip()
         # A spreadsheet's #N/A is a missing value, not a comment.
         if bare.startswith(("#", "%", "//")) and not _is_spreadsheet_error(bare):
             comments.append((number, bare.lstrip("#%/ ")))
-        elif bare:
-            lines.append((number, line))
+        elif line:
+            (lines if bare else blank).append((number, line))
     if lines and (declared := re.fullmatch(r'"?sep=([,;|\t])"?[,; ]*', lines[0][1], re.IGNORECASE)):
         separator, lines = declared[1], lines[1:]
     else:
         separator = _find_separator(path, lines, comments, notes)
     if separator == BLANKS:
-        return Rows(separator, [split_line(line, BLANKS) for _, line in lines], [n for n, _ in lines], comments)
-    return Rows(separator, *_split_delimited(path, lines, separator), comments)
+        return Rows(separator, [split_line(line, BLANKS) for _, line in lines], [n for n, _ in lines], comments, [])
+    cells, starts, empty = _split_delimited(path, lines, separator)
+    tabs = [number for number, line in blank if "\t" in line] if separator == "\t" else []
+    return Rows(separator, cells, starts, comments, sorted(empty + tabs))
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -55,7 +60,9 @@ def split_line(line: str, separator: str) -> list[str]:
 def _is_spreadsheet_error(line: str) -> bool:
     first = re.split(r"[,;|\s]", line, maxsplit=1)[0]
     # Hashes alone rule off a comment; before a separator they are a cell too narrow for its number.
-    return is_missing(first) and (first.strip("#") != "" or line[len(first) :].startswith((",", ";")))
+    rest = line[len(first) :]
+    is_cell = rest.startswith((",", ";")) or (rest.startswith("\t") and not any(map(is_word, _tokens(rest))))
+    return is_missing(first) and (first.strip("#") != "" or is_cell)
 
 
 def _tokens(line: str) -> list[str]:
@@ -65,6 +72,9 @@ def _tokens(line: str) -> list[str]:
 def _find_separator(path: Path, lines: list[Line], comments: list[Line], notes: list[str]) -> str:
     sample = [line.strip() for _, line in lines[:200] + lines[200:][-200:]]
     numeric = [line for line in sample if any(map(is_number, _tokens(line)))]
+    if 2 * len(numeric) < len(sample) < len(lines):  # the file may begin and end in long holes
+        between = (line.strip() for _, line in lines[200:-200] if any(map(is_number, _tokens(line))))
+        numeric += islice(between, 200)
     # Titles and settings hold numbers too, so they are heard only if every line has words.
     wordless = [line for line in numeric if not any(map(is_word, _tokens(line)))]
     numeric = wordless if 2 * len(wordless) >= len(numeric[-10:]) else numeric
@@ -78,7 +88,7 @@ def _find_separator(path: Path, lines: list[Line], comments: list[Line], notes: 
         if 2 * sum(" " in line or "\t" in line for line in bare) >= max(len(bare), 1):
             return BLANKS
         # Rows that end in empty cells have lost their tabs to strip().
-        return "\t" if any("\t" in line for line in sample) else _for_single_values(lines)
+        return "\t" if any("\t" in line.strip() for _, line in lines) else _for_single_values(lines)
     if all(_has_blank_separated_fractions(line) for line in with_comma):
         return BLANKS
     if all(_INTEGER_PAIR.fullmatch(line) for line in numeric) and _is_one_column(path, lines, comments, notes):
@@ -118,10 +128,10 @@ def _is_one_column(path: Path, lines: list[Line], comments: list[Line], notes: l
     return True
 
 
-def _split_delimited(path: Path, lines: list[Line], separator: str) -> tuple[list[list[str]], list[int]]:
+def _split_delimited(path: Path, lines: list[Line], separator: str) -> tuple[list[list[str]], list[int], list[int]]:
     delimiter = "\x1f" if separator == ONE_COLUMN else separator
     reader = csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows, starts = [], []
+    rows, starts, empty = [], [], []
     done = 0
     try:
         for row in reader:
@@ -132,11 +142,13 @@ def _split_delimited(path: Path, lines: list[Line], separator: str) -> tuple[lis
             if any(cells) or len(cells) == 1:
                 rows.append(cells)
                 starts.append(lines[done][0])
+            else:
+                empty.append(lines[done][0])
             done = reader.line_num
     except csv.Error:
         cause = "a cell is too long, or its quotation mark is never closed; close or remove the mark"
         raise mistake(path, cause, lines[done][0]) from None
-    return rows, starts
+    return rows, starts, empty
 
 
 def _check_quotation(path: Path, lines: list[Line]) -> None:

@@ -9,7 +9,16 @@ from numpy.typing import NDArray
 
 from controller_service.files.source import listed, mistake
 from controller_service.files.timestamps import is_time_name
-from controller_service.files.variables import Unreadable, Variables, contents, find, matrix, shape
+from controller_service.files.variables import (
+    Numbers,
+    Unreadable,
+    Variables,
+    contents,
+    dimensions,
+    find,
+    loaded,
+    numbers,
+)
 
 
 @dataclass(frozen=True)
@@ -22,11 +31,9 @@ class ArrayTable:
         return list(range(len(self.names)))
 
     def numbers(self, chosen: Sequence[int], notes: list[str]) -> NDArray[np.float64]:
+        """With NaN for each hole."""
         values = self.values[:, list(chosen)]
-        if not np.isfinite(values).all():
-            row, place = np.argwhere(~np.isfinite(values))[0]
-            where = f"row {row + 1} of {self.names[chosen[place]] or f'column {chosen[place] + 1}'}"
-            raise mistake(self.path, f"{where} is {values[row, place]}; fill it in, or remove the row")
+        values[np.isinf(values)] = np.nan
         return values
 
 
@@ -41,8 +48,8 @@ def find_signals(
             return _from_matrix(path, variables, variable, notes)
         variables = fields
     # Scalars are settings, such as a sample time.
-    arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray) and value.size > 1}
-    vectors = {name: value.ravel() for name, value in arrays.items() if value.size == max(value.shape)}
+    arrays = {name: value for name, value in variables.items() if isinstance(value, Numbers) and value.size > 1}
+    vectors = {name: value for name, value in arrays.items() if value.size == max(value.shape)}
     if columns and all(find(path, dict(vectors), prefix + word.strip()) for word in columns):
         keys = [str(find(path, dict(vectors), prefix + word.strip())) for word in columns]
         return _from_vectors(path, {key[len(prefix) :]: vectors[key] for key in keys})
@@ -62,14 +69,14 @@ def find_signals(
     return _from_matrix(path, variables, candidates[0], notes)
 
 
-def _from_vectors(path: Path, vectors: dict[str, NDArray[np.float64]]) -> ArrayTable:
+def _from_vectors(path: Path, vectors: dict[str, Numbers]) -> ArrayTable:
     if len({vector.size for vector in vectors.values()}) > 1:
         raise mistake(path, f"the lengths of {contents(dict(vectors))} differ; choose vectors of one length")
-    return ArrayTable(path, list(vectors), np.column_stack(list(vectors.values())))
+    return ArrayTable(path, list(vectors), np.column_stack([loaded(path, *each).ravel() for each in vectors.items()]))
 
 
 def _from_matrix(path: Path, variables: Variables, name: str, notes: list[str]) -> ArrayTable:
-    values = matrix(path, variables, name)
+    values = loaded(path, name, numbers(path, variables, name))
     if values.ndim < 2:
         values = values.reshape(-1, 1)
     elif len(values) == 1 < values.size and path.suffix.lower() == ".mat":
@@ -77,5 +84,6 @@ def _from_matrix(path: Path, variables: Variables, name: str, notes: list[str]) 
         notes.append(f"{name} is a row, and was read as {values.size} samples of one signal")
         values = values.T
     elif values.shape[1] > len(values):
-        notes.append(f"{name} is {shape(values)}, and each row was read as a sample; transpose it if rows are signals")
+        size = dimensions(values.shape)
+        notes.append(f"{name} is {size}, and each row was read as a sample; transpose it if rows are signals")
     return ArrayTable(path, [""] * values.shape[1], values)

@@ -1,8 +1,13 @@
 """A file's bytes and text. Every reader opens and decodes through here."""
 
 import codecs
-from collections.abc import Iterable
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from controller_service.errors import InputError
 
@@ -17,6 +22,8 @@ _MARKS = (
 _NOT_TEXT = {
     (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a spreadsheet or an archive; save the sheet as CSV, or unpack the file",
     (b"\x1f\x8b", b"\xfd7zXZ"): "is compressed; unpack it first",
+    (b"\x89HDF",): "is HDF5, but not a MAT-file; save the arrays with numpy.savez",
+    (b"%%MatrixMarket",): "is in Matrix Market format, which is not read; save the matrix as .mat, .npy or CSV",
 }
 
 
@@ -38,21 +45,62 @@ def on_lines(numbers: list[int]) -> str:
     return f"line{'s' * (len(numbers) > 1)} {listed(numbers, 5)}"
 
 
-def read_bytes(path: Path) -> bytes:
-    try:
+@dataclass(frozen=True)
+class Source:
+    """A file that is read piece by piece, so that a large one need not be held in memory."""
+
+    path: Path
+    size: int
+    piped: bytes | None = None  # all that a pipe gave, since it can be read only once
+
+    def open(self) -> BinaryIO:
+        with _opening(self.path):
+            return self.path.open("rb") if self.piped is None else io.BytesIO(self.piped)
+
+    def read(self, start: int = 0, count: int = -1) -> bytes:
+        with self.open() as file, _opening(self.path):
+            file.seek(start)
+            return file.read(count)
+
+
+def open_source(path: Path) -> Source:
+    with _opening(path):
         if path.is_dir():
             raise IsADirectoryError(0, "it is a folder")
         if path.is_char_device() or path.is_block_device():
             raise OSError(0, "it is a device")
-        data = path.read_bytes()
+        piped = None if path.is_file() else path.read_bytes()
+        size = path.stat().st_size if piped is None else len(piped)
+    if not size:
+        raise mistake(path, "the file is empty; save it again")
+    return Source(path, size, piped)
+
+
+def read_bytes(path: Path) -> bytes:
+    return open_source(path).read()
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError:
         raise mistake(path, "there is no such file; check the path") from None
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise mistake(path, f"cannot be read ({cause}); name a file that you may read") from None
-    if not data:
-        raise mistake(path, "the file is empty; save it again")
-    return data
+
+
+@contextmanager
+def decoding(path: Path, cause: str, mend: str) -> Iterator[None]:
+    """Around a reader of binary data, in which damaged bytes surface as nearly any exception."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise mistake(path, f"{cause} ({str(error)[:100]!r}); {mend}") from None
 
 
 def decode(path: Path, data: bytes, notes: list[str]) -> str:

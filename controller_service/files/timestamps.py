@@ -54,7 +54,7 @@ def iso_seconds(stamps: Sequence[str]) -> NDArray[np.float64] | None:
             times = np.array(stamps, dtype="datetime64[us]")
     except (ValueError, OverflowError):
         return None
-    return np.asarray((times - times[0]) / np.timedelta64(1, "s"), dtype=np.float64)
+    return np.asarray((times - times[np.argmin(np.isnat(times))]) / np.timedelta64(1, "s"), dtype=np.float64)
 
 
 def irregularities(times: NDArray[np.float64], place: Callable[[int], str]) -> list[str]:

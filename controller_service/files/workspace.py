@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from controller_service.control.plant_config import MAX_STATES
 from controller_service.files.shapes import PLANT_VECTORS, as_setting
-from controller_service.files.source import listed, mistake
-from controller_service.files.variables import Unreadable, Variables, contents, export_advice, matrix, shape
+from controller_service.files.sizes import setting
+from controller_service.files.source import decoding, listed, mistake
+from controller_service.files.variables import Numbers, Variables, contents, dimensions, numbers
 
-_RATIO = ("num", "den")
+PAIRS = (("A", "B"), ("num", "den"))
 
 
 class Workspace:
@@ -35,7 +37,7 @@ class Workspace:
             names = {
                 key.rpartition(".")[2]: key
                 for key, value in self.variables.items()
-                if key.split(".")[:-1] == scope and not (isinstance(value, np.ndarray) and value.size == 0)
+                if key.split(".")[:-1] == scope and not (isinstance(value, Numbers) and value.size == 0)
             }
             if name in names:
                 return names[name]
@@ -46,10 +48,24 @@ class Workspace:
                 return matches[0]
         return None
 
+    def pair(self) -> tuple[str, str] | None:
+        """The names under which it holds a system, if it does."""
+        return next((pair for pair in PAIRS if all(self.find(name, outside=False) for name in pair)), None)
+
+    def shape(self, key: str | None) -> tuple[int, ...] | None:
+        """In two dimensions or more, if the variable is numbers."""
+        value = self.variables.get(key or "")
+        return (1, 1)[len(value.shape) :] + value.shape if isinstance(value, Numbers) else None
+
+    def peek(self, key: str | None) -> NDArray[np.float64] | None:
+        """The values of a variable that need not be usable. Its shape is to be checked first."""
+        value = self.variables.get(key or "")
+        with decoding(self.path, f"{key} is damaged", "save the file again"):
+            array = value.load() if isinstance(value, Numbers) else None
+        return np.atleast_2d(array) if isinstance(array, np.ndarray) else None
+
     def take(self, key: str) -> NDArray[np.float64]:
-        array = matrix(self.path, self.variables, key)
-        if np.isnan(array).any():
-            raise mistake(self.path, f"{key} holds NaN; save it again with every value")
+        array = setting(self.path, self.variables, key)
         self.taken.append(key)
         return array
 
@@ -77,7 +93,7 @@ class Workspace:
         key = self.find(name)
         value = self.variables.get(key or "")
         # A vector called ts is a list of times.
-        return None if isinstance(value, np.ndarray) and value.size > 1 else key
+        return None if isinstance(value, Numbers) and value.size > 1 else key
 
     def _period(self, key: str) -> float:
         period = float(self.take(key).item())
@@ -91,36 +107,48 @@ def _fold(name: str) -> str:
     return name.lower().replace("_", "")
 
 
-def config_from(
-    path: Path, variables: Variables, notes: list[str], *, dt_given: bool, measures: str | None = None
-) -> dict[str, Any]:
-    space = Workspace(path, variables, _plant_struct(path, variables))
-    plant: dict[str, Any]
-    if all(space.find(name, outside=False) for name in "AB"):
-        A = np.atleast_2d(space.take(str(space.find("A", outside=False))))
-        B = as_setting("B", space.take(str(space.find("B", outside=False))), len(A))
-        plant, n_x, n_u = {"A": A.tolist(), "B": B}, len(A), len(B[0])
-        plant |= outputs_of(space) if measures == "outputs" else {}
-    else:
-        plant = {name: as_setting(name, space.take(str(space.find(name, outside=False))), None) for name in _RATIO}
-        n_x, n_u = 0, 1  # no weight or gain can be meant for states that the file does not define
-    _refuse_other_dynamics(space, n_x)
+def plant_of(space: Workspace, *, dt_given: bool, measures: str | None) -> dict[str, Any]:
+    """The model and its timing."""
+    plant = _model(space)
+    plant |= outputs_of(space) if measures == "outputs" and "A" in plant else {}
+    _refuse_other_dynamics(space, len(plant.get("A", ())))
     plant |= space.timing(dt_given=dt_given)
+    plant |= delay_of(space, plant)
+    if "num" in plant:
+        _refuse_delays(space, "OutputDelay", "IODelay")
+    return plant
+
+
+def base_of(space: Workspace) -> dict[str, Any]:
+    base = _model(space)
+    if "A" in base:
+        base |= {name: np.atleast_2d(space.take(key)).tolist() for name in "CD" if (key := _find_sensor(space, name))}
+    _refuse_other_dynamics(space, len(base.get("A", ())))
+    _refuse_delays(space, "InputDelay", "OutputDelay", "IODelay")
+    return base | space.timing(dt_given=False)
+
+
+def _model(space: Workspace) -> dict[str, Any]:
+    first, second = (space.take(str(space.find(name, outside=False))) for name in space.pair() or ())
+    if space.pair() != PAIRS[0]:
+        return {"num": as_setting("num", first, None), "den": as_setting("den", second, None)}
+    A = np.atleast_2d(first)
+    return {"A": A.tolist(), "B": as_setting("B", second, len(A))}
+
+
+def config_around(space: Workspace, plant: dict[str, Any], *, own_states: bool) -> dict[str, Any]:
+    """The plant with the limits, the operating point, the cost and the gain that are saved with it.
+
+    No weight or gain can be meant for states that are not the file's own, as those of a transfer function.
+    """
+    n_x, n_u = len(plant["A"]) if own_states else 0, len(plant["B"][0]) if plant.get("B") else 1
     has_outputs = "C" in plant or "num" in plant
     for name in (*PLANT_VECTORS, *["y_op"] * has_outputs):
         if key := space.find(name):
             plant[name] = as_setting(name, space.take(key), n_x)
-    if key := space.find("input_delay"):
-        plant |= _input_delay(space, key, plant)
     config = {"plant": plant, **_design(space, n_x, n_u)}
-    if has_outputs:
-        _refuse_output_delay(space)
-        if key := space.find("Q_y"):
-            config.setdefault("cost", {"kind": "quadratic"})["Q_y"] = as_setting("Q_y", space.take(key), n_x)
-    others = [key for key in variables if key not in space.taken]
-    notes.append(f"read {listed(space.taken)}" + (f"; left out {listed(others)}" if others else ""))
-    if measures is None:
-        notes += unused_outputs(space, n_x, "add --measures outputs")
+    if has_outputs and (key := space.find("Q_y")):
+        config.setdefault("cost", {"kind": "quadratic"})["Q_y"] = as_setting("Q_y", space.take(key), n_x)
     return config
 
 
@@ -135,72 +163,48 @@ def outputs_of(space: Workspace) -> dict[str, Any]:
     if "C" not in keys:
         mend = f'save C beside A, or name it in a text config, as in C = "{space.path.name}:NAME"'
         raise mistake(space.path, f"outputs are to be measured, but it has only {contents(space.variables)}; {mend}")
-    _refuse_output_delay(space)
+    _refuse_delays(space, "OutputDelay", "IODelay")
     return {name: as_setting(name, space.take(key), None) for name, key in keys.items()}
 
 
 def unused_outputs(space: Workspace, n_x: int, mend: str) -> list[str]:
     """A note, if the file has a C that fits the plant and says more than that the state is measured."""
     key = _find_sensor(space, "C")
-    C = space.variables.get(key or "")
-    if (
-        not isinstance(C, np.ndarray)
-        or np.atleast_2d(C).shape[1:] != (n_x,)
-        or np.array_equal(np.atleast_2d(C), np.eye(n_x))
-    ):
+    shape = space.shape(key)
+    if not shape or shape[1:] != (n_x,) or (shape[0] == n_x and _is_identity(space.peek(key))):
         return []
     return [f"{key} is not used, so a step must bring the whole state; if the rig measures y = Cx + Du, {mend}"]
 
 
+def _is_identity(matrix: NDArray[np.float64] | None) -> bool:
+    return matrix is not None and np.array_equal(matrix, np.eye(len(matrix)))
+
+
 def unused_feedthrough(space: Workspace) -> list[str]:
     key = _find_sensor(space, "D")
-    if not isinstance(D := space.variables.get(key or ""), np.ndarray) or not D.any():
+    if max(space.shape(key) or (0,)) > MAX_STATES or (D := space.peek(key)) is None or not D.any():
         return []
     return [f'{key} is not zero, and is not used; if it goes with C, add D = "{space.path.name}:{key}"']
 
 
-def _refuse_output_delay(space: Workspace) -> None:
-    for name in ("OutputDelay", "IODelay"):
-        if (key := space.find(name, outside=False)) and matrix(space.path, space.variables, key).any():
+def _refuse_delays(space: Workspace, *names: str) -> None:
+    for name in names:
+        if (key := space.find(name, outside=False)) and space.take(key).any():
             raise mistake(space.path, f"{key} is not zero; remove it in MATLAB with absorbDelay(c2d(sys, Ts))")
-
-
-def _plant_struct(path: Path, variables: Variables) -> str:
-    scopes = dict.fromkeys(key.rpartition(".")[0] for key in variables)
-    for pair in (("A", "B"), _RATIO):
-        structs = [s for s in scopes if all(Workspace(path, variables, s).find(name, outside=False) for name in pair)]
-        if structs:
-            break
-    if len(structs) == 1:
-        return structs[0]
-    if structs:
-        names = listed(f"{struct}.{pair[0]}".lstrip(".") for struct in structs)
-        mend = f'choose in a text config, with {pair[0]} = "{path.name}:{structs[-1]}.{pair[0]}" and likewise {pair[1]}'
-        raise mistake(path, f"holds several plants ({names}); {mend}")
-    objects = [(key, value) for key, value in variables.items() if isinstance(value, Unreadable)]
-    for key, value in sorted(objects, key=lambda entry: entry[1].matlab_class != "ss"):
-        if "ssdata" in (advice := export_advice(key, value)):
-            raise mistake(path, f"{key} is {value.what}, which only MATLAB can read; {advice}")
-    mend = "save them under those names (num and den for a transfer function), or name others in a text config"
-    mend += f', as in A = "{path.name}:NAME"'
-    raise mistake(path, f"has no pair of matrices A and B, only {contents(variables)}; {mend}")
 
 
 def _refuse_other_dynamics(space: Workspace, n_x: int) -> None:
     """With a descriptor matrix or a delay left out, A and B would be another plant than the one saved."""
     key = space.find("E", any_case=space.taken[0].endswith("a"), outside=False)
-    E = space.variables.get(key or "")
-    if isinstance(E, np.ndarray) and E.shape == (n_x, n_x) and not np.array_equal(E, np.eye(n_x)):
+    is_square = getattr(space.variables.get(key or ""), "shape", None) == (n_x, n_x)
+    if is_square and (E := space.peek(key)) is not None and not _is_identity(E):
         mend = f'save E\\A and E\\B as A and B; if it is not, use a text config with A = "{space.path.name}:A"'
         raise mistake(space.path, f"{key} looks like the E of a descriptor model E x' = Ax + Bu; {mend}")
-    key = space.find("InternalDelay", outside=False)
-    if key and space.take(key).any():
-        raise mistake(space.path, f"{key} is not zero; remove it in MATLAB with absorbDelay(c2d(sys, Ts))")
+    _refuse_delays(space, "InternalDelay")
 
 
-def _input_delay(space: Workspace, key: str, plant: dict[str, Any]) -> dict[str, int]:
-    delays = np.unique(space.take(key))
-    if not delays.any():
+def delay_of(space: Workspace, plant: dict[str, Any]) -> dict[str, int]:
+    if not (key := space.find("input_delay")) or not (delays := np.unique(space.take(key))).any():
         return {}
     # MATLAB's InputDelay is in seconds if the model is continuous.
     in_seconds = key.endswith("InputDelay") and plant.get("time") != "discrete"
@@ -213,8 +217,8 @@ def _input_delay(space: Workspace, key: str, plant: dict[str, Any]) -> dict[str,
 def _design(space: Workspace, n_x: int, n_u: int) -> dict[str, Any]:
     """The cost and the base gain, where the file has them."""
     # Beside a capital A, a small r or k is a radius or a spring, unless a matrix q shows the habit.
-    q = space.variables.get(space.find("Q") or "")
-    any_case = space.taken[0].endswith("a") or (isinstance(q, np.ndarray) and q.size > 1)
+    is_small = space.taken[0].rpartition(".")[2] == "a"
+    any_case = is_small or math.prod(space.shape(space.find("Q")) or ()) > 1
     keys = {name: space.find(name, any_case=any_case and name != "N") for name in "QRNK"}
     if not n_x:
         keys |= dict.fromkeys("QNK")
@@ -229,11 +233,10 @@ def _design(space: Workspace, n_x: int, n_u: int) -> dict[str, Any]:
     for name, key in keys.items():
         if key is None:
             continue
-        value = space.variables[key]
-        if isinstance(value, np.ndarray) and np.atleast_2d(value).shape in shapes[name]:
+        if space.shape(key) in shapes[name]:
             found[name] = as_setting(name, space.take(key), n_x)
         elif name in "QR" and keys["Q"] and keys["R"]:
-            size = shape(matrix(space.path, space.variables, key))
+            size = dimensions(numbers(space.path, space.variables, key).shape)
             cause = f"{key} is {size}, which is no weight for {n_x} state(s) and {n_u} input(s)"
             raise mistake(space.path, f"{cause}; correct it, or save the file without it")
     design = {"K": found.pop("K")} if "K" in found else {}

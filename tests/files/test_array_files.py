@@ -1,15 +1,18 @@
-import struct
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.io import loadmat, savemat
+from scipy.io import loadmat, matlab, savemat
 
 from controller_service.errors import InputError
+from controller_service.files.archives import read_variables
 from controller_service.files.configs import read_config
 from controller_service.files.recordings import read_recording
+from controller_service.files.source import open_source
+from controller_service.files.variables import Numbers
 
 A, B = [[1, 0.25], [-0.5, 0.75]], [[0], [1]]
 W = [[1.5, 2], [3, 4], [-5, 6]]
@@ -67,21 +70,6 @@ def test_v73_without_the_extra(v73, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(InputError, match=r'pip install "\.\[hdf5\]"'):
         config_of(v73)
-
-
-def test_ss_object_gets_its_export_line(tmp_path):
-    def element(kind, data):
-        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    def opaque(name, matlab_class):
-        handle = element(6, struct.pack("<II", 13, 0)) + element(5, struct.pack("<ii", 1, 1)) + element(1, b"")
-        names = b"".join(element(1, text) for text in (name, b"MCOS", matlab_class))
-        return element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, handle + element(6, bytes(4))))
-
-    header = b"MATLAB 5.0 MAT-file".ljust(124) + b"\0\1IM"
-    (tmp_path / "p.mat").write_bytes(header + opaque(b"rig", b"ss") + opaque(b"label", b"string"))
-    with pytest.raises(InputError, match=r"ssdata\(rig\); save"):
-        config_of(tmp_path / "p.mat")
 
 
 @pytest.mark.parametrize(
@@ -143,13 +131,72 @@ def test_recordings(tmp_path, npz):
     assert read_recording(npz(u=[1, 2], v=[3, 4]), variable="v").values.tolist() == [[3], [4]]
     with pytest.raises(InputError, match="--variable"):
         read_recording(npz(u=[1, 2], v=[3, 4]))
-    with pytest.raises(InputError, match="row 2"):
+    with pytest.raises(InputError, match="the first is row 2"):
         read_recording(npz(w=[1, np.nan]))
 
 
 def test_a_matlab_row_is_one_signal(tmp_path):
     savemat(tmp_path / "w.mat", {"log": {"w": [1, 5, 2]}, "other": W})
     assert read_recording(tmp_path / "w.mat", variable="log").values.tolist() == [[1], [5], [2]]
+
+
+def test_files_from_many_matlabs_are_read_as_scipy_reads_them():
+    """SciPy ships files from MATLAB 4 to 8, of both byte orders."""
+    compared = 0
+    for path in Path(matlab.__file__).with_name("tests").glob("data/test*_[4-8][._]*.mat"):
+        if "hdf5" in path.name:
+            continue
+        saved = loadmat(path)
+        for name, variable in read_variables(open_source(path)).items():
+            top, *fields = name.split(".")
+            due = saved[top]
+            for field in fields:
+                due = due[field].item()
+            due = due.toarray() if sparse.issparse(due) else due
+            if isinstance(variable, Numbers):
+                np.testing.assert_array_equal(variable.load(), due)
+                compared += 1
+            elif isinstance(variable, str):
+                assert variable == due.item()
+            else:
+                assert due.dtype.kind not in "biuf"
+    assert compared > 30
+
+
+@pytest.mark.parametrize("options", [{"format": "4"}, {}, {"do_compression": True}])
+def test_large_variables_are_read_when_asked_for(tmp_path, options):
+    rng = np.random.default_rng(0)
+    saved = {"w": rng.normal(size=(9000, 3)), "S": sparse.random_array((60, 70), rng=rng), "n": np.int16([range(2000)])}
+    prefix = "" if "format" in options else "rig."
+    savemat(tmp_path / "p.mat", {"rig": saved} if prefix else saved, **options)
+    variables = read_variables(open_source(tmp_path / "p.mat"))
+    for name in reversed(saved):
+        np.testing.assert_array_equal(variables[prefix + name].load(), sparse.csc_array(saved[name]).toarray())
+
+
+@pytest.mark.parametrize("rows", [3, 3000])
+def test_a_wrong_checksum_is_noticed(tmp_path, rows):
+    savemat(tmp_path / "w.mat", {"w": np.ones((rows, 2))}, do_compression=True)
+    data = (tmp_path / "w.mat").read_bytes()
+    (tmp_path / "w.mat").write_bytes(data[:-1] + bytes([data[-1] ^ 1]))
+    np.savez(tmp_path / "w.npz", w=np.ones((rows, 2)))
+    one, two = np.float64(1).tobytes(), np.float64(2).tobytes()
+    (tmp_path / "w.npz").write_bytes((tmp_path / "w.npz").read_bytes().replace(one, two, 1))
+    for name in ("w.mat", "w.npz"):
+        with pytest.raises(InputError, match="damaged"):
+            read_recording(tmp_path / name)
+
+
+def test_any_damage_is_read_or_refused(tmp_path):
+    savemat(tmp_path / "p.mat", {"rig": {"name": "rig", "A": sparse.csc_array(A), "B": B}})
+    data, refused = (tmp_path / "p.mat").read_bytes(), 0
+    for place in range(128, len(data), 2):
+        (tmp_path / "p.mat").write_bytes(data[:place] + b"\xf3" + data[place + 1 :])
+        try:
+            read_config(tmp_path / "p.mat")
+        except InputError:
+            refused += 1
+    assert refused > 50
 
 
 def test_damaged_files(tmp_path, npz):

@@ -76,6 +76,8 @@ class Recorded(_Noise):
     columns: list[str] | None = None
     variable: str | None = None
     center: bool = False
+    # Not part of a trial's key, which has the window's own values.
+    missing: Annotated[Literal["refuse", "skip", "fill"], Field(exclude=True)] = "refuse"
 
     def window(self, values: Array, steps: int, seed: int) -> Array:
         start = int(np.random.default_rng(seed).integers(len(values) - steps + 1))

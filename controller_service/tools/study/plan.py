@@ -15,10 +15,9 @@ from controller_service.control.costs import parse_cost
 from controller_service.control.design import Design, design
 from controller_service.control.validation import Model, Whole, validate
 from controller_service.errors import InputError
-from controller_service.files.configs import read_config
+from controller_service.files.configs import read_config, resolve_config
 from controller_service.files.documents import FORMATS, parse_document
 from controller_service.files.recordings import read_recording
-from controller_service.files.references import Resolver
 from controller_service.files.source import decode, mistake, read_bytes
 from controller_service.formats.design import stored_design
 from controller_service.tools.regret.theorems import gradient_constant, strong_convexity
@@ -83,7 +82,7 @@ def read_study(path: Path) -> Study:
         document["config"], remarks = read_config(path.parent / config)
         notes += remarks
     elif isinstance(config, dict):
-        Resolver(path, text, notes).resolve(config)
+        resolve_config(path, text, config, {}, notes)
     try:
         return _checked(validate(StudyFile, document), path.parent, notes)
     except InputError as error:
@@ -115,7 +114,13 @@ def _checked(file: StudyFile, folder: Path, notes: list[str]) -> Study:
     recordings = {}
     for name, noise in file.noises.items():
         if isinstance(noise, Recorded):
-            recording = read_recording(folder / noise.file, columns=noise.columns, variable=noise.variable)
+            recording = read_recording(
+                folder / noise.file,
+                columns=noise.columns,
+                variable=noise.variable,
+                missing=noise.missing,
+                option='missing = "{}"',
+            )
             (rows, columns), due = recording.values.shape, m if noise.through_inputs else n
             if rows < longest:
                 raise InputError(f"noises.{name}: has {rows} rows, fewer than the horizon {longest}; shorten that")
