@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.signal import lfilter
+from scipy.linalg import expm
+from scipy.signal import lfilter, place_poles
 
 from controller_service.errors import InputError
 from controller_service.tools.identify.fitting import fit_plant
@@ -54,7 +55,9 @@ def test_correlated_disturbances_do_not_bias_the_fit(feedback):
     log = log_of(Plant(A, B), lambda x, random: 0.5 * dither(x, random) - feedback * K @ x, 0.05, 0.95, 10000)
     plain = np.linalg.lstsq(np.hstack([log.x, log.u])[:-1], log.x[1:])[0].T
     assert abs(plain[:, :3] - A).max() > 0.1
-    assert abs(fit_plant(log).A - A).max() < 0.03
+    fit = fit_plant(log)
+    assert abs(fit.A - A).max() < 0.03
+    assert not fit.residuals.follow_plant.any()
 
 
 def test_an_unstable_integrating_plant_under_feedback():
@@ -101,3 +104,25 @@ def test_feedback_with_faint_dither_is_warned_of():
 def test_a_log_that_cannot_give_a_model_is_refused(command, steps, cause):
     with pytest.raises(InputError, match=cause):
         fit_plant(log_of(Plant(A, B), command, steps=steps))
+
+
+def magnet_log(sensors, noise):
+    """A levitated magnet's position, speed and current, under feedback and a few set-points."""
+    held = expm(0.004 * np.array([[0, 1, 0, 0], [1500, 0, -700, 0], [0, 0, -400, 1500], [0, 0, 0, 0]]))
+    plant, levels = Plant(held[:3, :3], held[:3, 3:]), iter(np.repeat([0, 0.4, -0.6, 0.3, -0.2], 800))
+    gain = place_poles(plant.A, plant.B, [0.85, 0.8, 0.3]).gain_matrix
+    log = log_of(plant, lambda x, random: next(levels) + 0.02 * random.normal(size=1) - gain @ x, noise=0)
+    x = log.x + noise * log.x.std(axis=0) * np.random.default_rng(2).normal(size=log.x.shape)
+    return Log(x[:, sensors], log.u, tuple(np.array(log.state_names)[sensors]), log.input_names, log.breaks)
+
+
+@pytest.mark.parametrize("delay", [0, None])
+@pytest.mark.parametrize(("sensors", "noise"), [([0, 2], 0.02), ([0, 2], 0.002), ([0], 0.01)])
+def test_a_missing_state_leaves_the_fit_as_good_as_least_squares(sensors, noise, delay):
+    log = magnet_log(sensors, noise)
+    fit = fit_plant(log, delay)
+    known, verdict = np.column_stack([log.x, log.u, np.ones(len(log.x))]), judge(log, fit)
+    plain = known[fit.held_out] @ np.linalg.lstsq(known[fit.fitted], log.x[fit.fitted + 1])[0]
+    truth = log.x[fit.held_out + 1]
+    assert (verdict.one_step > 100 * (1 - np.sqrt(np.mean((plain - truth) ** 2, axis=0)) / truth.std(axis=0)) - 3).all()
+    assert any("a state is missing" in warning and "--outputs" in warning for warning in verdict.warnings)

@@ -3,6 +3,7 @@
 Each row of [A B] is a regression of the next state on the state and the delayed input. Plain least squares is biased
 when w is correlated in time, which is the very case that this controller is for. So each state's w is also modelled as
 an autoregression, and the row minimises what that cannot predict. This holds in closed loop too, given some excitation.
+Where w proves to be no disturbance, as when the log lacks a state, the row is that of plain least squares after all.
 """
 
 from dataclasses import dataclass
@@ -15,12 +16,13 @@ from scipy.optimize import least_squares
 from controller_service.errors import InputError
 from controller_service.files.source import listed
 from controller_service.tools.identify.logs import Log
+from controller_service.tools.identify.residuals import Residuals, check_residuals
 
 Array = NDArray[np.float64]
 Rows = NDArray[np.intp]
 
 LONGEST_DELAY = 10  # of those that are tried unasked
-_HELD_OUT = 0.3
+HELD_OUT = 0.3
 _NOISE_LAGS = 4
 _ROUNDING = 1e-7  # of a signal's spread; below it, a residual tells models apart by chance alone
 _DELAYS_REFINED = 3
@@ -36,6 +38,8 @@ class Fit:
     rival_delay: int | None  # another that fits about as well
     B_uncertainty: Array  # for each input, the standard error of its column over its size
     own_share: Array  # for each state and then each input, the part of its spread that the others do not explain
+    residuals: Residuals
+    plain_error: Array  # for each state, the held-out rms error of plain least squares
     fitted: Rows  # the t of each transition t -> t + 1
     held_out: Rows
 
@@ -44,6 +48,8 @@ class Fit:
 class _Regression:
     gains: Array  # [A B] and a column of offsets, on standardised signals
     errors: Array  # their standard errors
+    plain_gains: Array  # the same two by plain least squares
+    plain_errors: Array
     misfit: float  # minus twice the log-likelihood, up to a constant
 
 
@@ -56,7 +62,7 @@ def fit_plant(log: Log, delay: int | None = None) -> Fit:
     centre, spread = signals[fitted].mean(axis=0), signals[fitted].std(axis=0)
     names = np.array(log.state_names + log.input_names)
     if (still := spread <= 1e-12 * abs(centre)).any():
-        cause = f"{listed(names[still])} never moves in the first {1 - _HELD_OUT:.0%} of the log, which is fitted"
+        cause = f"{listed(names[still])} never moves in the first {1 - HELD_OUT:.0%} of the log, which is fitted"
         raise InputError(f"too little excitation: {cause}; vary every input, and leave out what is constant")
     x, u = np.hsplit((signals - centre) / spread, [n_x])
 
@@ -71,10 +77,14 @@ def fit_plant(log: Log, delay: int | None = None) -> Fit:
     if (tied := own_share < 1e-5).any():
         cause = f"{listed(names[tied])} move as one, as under pure feedback, so that their effects cannot be told apart"
         raise InputError(f"too little excitation: {cause}; add a random signal of its own to each input, and log again")
-    A, B, offset = np.hsplit(best.gains, [n_x, n_x + n_u])
+    residuals = check_residuals(x, np.roll(u, delay, axis=0), fitted, best.gains, best.plain_gains)
+    gains = np.where(residuals.prefer_plain[:, None], best.plain_gains, best.gains)
+    errors = np.where(residuals.prefer_plain[:, None], best.plain_errors, best.errors)
+    missed = x[held_out + 1] - _regressors(x, u, held_out, delay) @ best.plain_gains.T
+    A, B, offset = np.hsplit(gains, [n_x, n_x + n_u])
     # The equilibrium nearest to the log's mean. An integrator has a line of them, so I - A alone cannot be inverted.
     point = centre + spread * np.linalg.lstsq(np.hstack([np.eye(n_x) - A, -B]), offset[:, 0])[0]
-    significance = np.sqrt(np.mean((B / best.errors[:, n_x:-1]) ** 2, axis=0))
+    significance = np.sqrt(np.mean((B / errors[:, n_x:-1]) ** 2, axis=0))
     return Fit(
         A=A * spread[:n_x, None] / spread[:n_x],
         B=B * spread[:n_x, None] / spread[n_x:],
@@ -84,6 +94,8 @@ def fit_plant(log: Log, delay: int | None = None) -> Fit:
         rival_delay=rivals[0] if rivals else None,
         B_uncertainty=1 / np.maximum(significance, 1e-3),
         own_share=own_share,
+        residuals=residuals,
+        plain_error=np.sqrt(np.mean(missed**2, axis=0)) * spread[:n_x],
         fitted=fitted,
         held_out=held_out,
     )
@@ -97,7 +109,7 @@ def _split(log: Log, history: int) -> tuple[Rows, Rows]:
     needed = 4 * (log.x.shape[1] + log.u.shape[1] + 1 + _NOISE_LAGS)
     if len(usable) < needed:
         raise InputError(f"the log has {len(usable)} usable steps; log at least {needed}, and far more if you can")
-    cut = round(len(usable) * (1 - _HELD_OUT))
+    cut = round(len(usable) * (1 - HELD_OUT))
     return usable[:cut], usable[cut:]
 
 
@@ -125,14 +137,16 @@ def _regress(x: Array, u: Array, rows: Rows, delay: int) -> _Regression:
     # The triangular factor has the data's inner products, so that what follows does not grow with the log's length.
     data = np.asarray(np.linalg.qr(np.hstack(lagged), mode="r")).reshape(-1, _NOISE_LAGS + 1, lagged[0].shape[1])
     regressors, targets = np.split(data, [-x.shape[1]], axis=2)
-    gains, errors, misfits = zip(
-        *(_regress_state(regressors, targets[:, :, i], len(rows)) for i in range(x.shape[1])), strict=True
-    )
-    return _Regression(np.array(gains), np.array(errors), sum(misfits))
+    found = [_regress_state(regressors, targets[:, :, i], len(rows)) for i in range(x.shape[1])]
+    gains, errors, plain_gains, plain_errors = np.stack([estimates for estimates, _ in found], axis=1)
+    return _Regression(gains, errors, plain_gains, plain_errors, sum(misfit for _, misfit in found))
 
 
-def _regress_state(regressors: Array, target: Array, count: int) -> tuple[Array, Array, float]:
-    """One row. The second axis of the data is the lag, and the unknowns are the gains and then w's autoregression."""
+def _regress_state(regressors: Array, target: Array, count: int) -> tuple[Array, float]:
+    """One row of each array of a `_Regression`, and its misfit.
+
+    The second axis of the data is the lag, and the unknowns are the gains and then w's autoregression.
+    """
     size = regressors.shape[2]
 
     def whitener(unknowns: Array) -> Array:
@@ -153,7 +167,13 @@ def _regress_state(regressors: Array, target: Array, count: int) -> tuple[Array,
     def misfit(unknowns: Array) -> float:
         return _misfit(float(np.sum(innovations(unknowns) ** 2)), count)
 
-    best, free = start(0.0), size
+    def estimate(unknowns: Array, free: int) -> list[Array]:
+        noise = np.exp(misfit(unknowns) / (2 * count))
+        errors = noise * np.linalg.norm(np.linalg.pinv(jacobian(unknowns)[:, :free]), axis=1)
+        return [unknowns[:size], np.maximum(errors[:size], 1e-100)]
+
+    plain = start(0.0)
+    best, free = plain, size
     # A slow pole of the plant and one of w can trade places, so start from both sides.
     coloured = min(
         (least_squares(innovations, start(persistence), jacobian, max_nfev=50).x for persistence in (0.0, 0.95)),
@@ -161,6 +181,4 @@ def _regress_state(regressors: Array, target: Array, count: int) -> tuple[Array,
     )
     if misfit(coloured) + _NOISE_LAGS * np.log(count) < misfit(best):
         best, free = coloured, len(coloured)
-    noise = np.exp(misfit(best) / (2 * count))
-    errors = noise * np.linalg.norm(np.linalg.pinv(jacobian(best)[:, :free]), axis=1)
-    return best[:size], np.maximum(errors[:size], 1e-100), misfit(best)
+    return np.array(estimate(best, free) + estimate(plain, size)), misfit(best)

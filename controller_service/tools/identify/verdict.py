@@ -8,6 +8,7 @@ import numpy as np
 from controller_service.files.source import listed
 from controller_service.tools.identify.fitting import LONGEST_DELAY, Array, Fit
 from controller_service.tools.identify.logs import Log
+from controller_service.tools.identify.residuals import FAR_WORSE
 
 FAR_AHEAD = 10
 _LEAST_OWN_SHARE = 0.02
@@ -27,7 +28,7 @@ class Verdict:
 def judge(log: Log, fit: Fit) -> Verdict:
     one_step = _percent(log, *_predict(log, fit, 1))
     unchanged = _percent(log, log.x[fit.held_out], log.x[fit.held_out + 1])
-    warnings = _excitation_warnings(log, fit)
+    warnings = _excitation_warnings(log, fit) + _residual_warnings(log, fit, one_step)
     if fit.rival_delay is not None:
         warnings.append(
             f"delays of {fit.delay} and {fit.rival_delay} steps fit about equally well; "
@@ -75,6 +76,26 @@ def _percent(log: Log, predicted: Array, logged: Array) -> Array:
     spread = logged.std(axis=0)
     error = np.sqrt(np.mean((predicted - logged) ** 2, axis=0))
     return np.asarray(100 * (1 - error / np.where(spread > 0, spread, np.nan)))
+
+
+def _residual_warnings(log: Log, fit: Fit, one_step: Array) -> list[str]:
+    names, warnings = np.array(log.state_names), []
+    if (suspect := fit.residuals.follow_plant | fit.residuals.prefer_plain).any():
+        plain = listed(names[fit.residuals.prefer_plain])
+        warnings.append(
+            f"the model's errors in {listed(names[suspect])} do not behave as a disturbance, so a state is missing "
+            "from the log, or a sensor is noisy; "
+            + (f"plain least squares was used for {plain}, and " if fit.residuals.prefer_plain.any() else "")
+            + "A and B may not be the plant's, so name the columns with --outputs in the place of --states"
+        )
+    spread = log.x[fit.held_out + 1].std(axis=0)
+    if (worse := 100 * (1 - fit.plain_error / np.where(spread > 0, spread, np.nan)) > one_step + 100 * FAR_WORSE).any():
+        warnings.append(
+            f"plain least squares predicts {listed(names[worse])} far better than this model, which puts the "
+            "difference down to a strong, slow disturbance; if there was none, a state is missing from the log, so "
+            "name the columns with --outputs in the place of --states"
+        )
+    return warnings
 
 
 def _excitation_warnings(log: Log, fit: Fit) -> list[str]:
