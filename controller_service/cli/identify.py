@@ -3,7 +3,7 @@
 A row of the log holds a state and the command that answered it, from which A, B and the
 input delay are fitted. With --outputs it holds measured outputs, and a state-space model
 of an order that suits the log is fitted. The first 70% of the log is fitted, and the rest
-is held out to judge the fit.
+is held out to judge the fit. An angle or a counter that wraps is unwrapped first.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from controller_service.cli.output import note, print_json, print_table, warn
 from controller_service.errors import InputError
 
 if TYPE_CHECKING:
-    from controller_service.tools.identify.logs import Log
+    from controller_service.tools.identify.unwrapping import Unwrapped
 
 EXAMPLES = """
 controller-service identify run.csv --states position,velocity --inputs force --dt 0.01
@@ -41,6 +41,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--alignment", choices=tuple(_ALIGNMENTS), help=alignment)
     parser.add_argument("--variable", metavar="NAME", help="the array or struct that holds those columns")
     parser.add_argument("--delay", type=whole_number, metavar="STEPS", help="the input delay (default: the best fit)")
+    wrap = "a signal's period, such as 2pi, 360 or 4096, or 0 if it does not wrap (default: found from the log)"
+    parser.add_argument("--wrap", type=_period, action="append", default=[], metavar="NAME=PERIOD", help=wrap)
     parser.add_argument("--dt", type=positive_number, metavar="SECONDS", help="the sample time, for the config")
     output = "the config to write: .toml, .json or .yaml (default: the log's name with .toml, in this folder)"
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help=output)
@@ -52,6 +54,7 @@ def run(args: argparse.Namespace) -> None:
     from controller_service.files.documents import FORMATS
     from controller_service.files.writing import check_writable
     from controller_service.tools.identify.logs import read_log
+    from controller_service.tools.identify.unwrapping import unwrap_log
 
     if args.outputs and args.states:
         raise InputError("give --states if the log holds the whole state, or else --outputs, but not both")
@@ -63,9 +66,21 @@ def run(args: argparse.Namespace) -> None:
         raise InputError(f"{output} exists; name another file with --output, or replace it with --force")
     kind = "output" if args.outputs else "state"
     log = read_log(args.log, args.outputs or args.states, args.inputs, args.variable, kind)
-    for remark in log.notes:
+    data = unwrap_log(log, dict(args.wrap))
+    for remark in log.notes + data.notes:
         note(f"{args.log}: {remark}")
-    (_from_outputs if args.outputs else _from_states)(args, log, output)
+    (_from_outputs if args.outputs else _from_states)(args, data, output)
+
+
+def _period(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    try:
+        period = 2 * math.pi if number.lower().replace("*", "").replace(" ", "") in ("2pi", "2π") else float(number)
+    except ValueError:
+        period = math.nan
+    if not name.strip() or not 0 <= period < math.inf:
+        raise argparse.ArgumentTypeError("write NAME=PERIOD, such as angle=2pi or angle=360, or angle=0 for no wrap")
+    return name.strip(), period
 
 
 def _write(output: Path, config: dict[str, Any], origin: str, doubts: tuple[str, ...]) -> list[str]:
@@ -85,20 +100,21 @@ def _write(output: Path, config: dict[str, Any], origin: str, doubts: tuple[str,
     return warnings
 
 
-def _from_states(args: argparse.Namespace, log: "Log", output: Path) -> None:
+def _from_states(args: argparse.Namespace, data: "Unwrapped", output: Path) -> None:
     from controller_service.tools.identify.fitting import fit_plant
     from controller_service.tools.identify.verdict import FAR_AHEAD, fitted_config, judge
 
+    log = data.log
     fit = fit_plant(log, args.delay)
     verdict = judge(log, fit)
     config = fitted_config(log, fit, args.dt)
     origin = f"Fitted to {args.log.name}. Add the actuators' limits and a cost, and check the operating point."
-    warnings = _write(output, config, origin, verdict.warnings)
+    warnings = _write(output, config, origin, data.warnings + verdict.warnings)
     steps = {"fitted_steps": len(fit.fitted), "held_out_steps": len(fit.held_out)}
     if args.json:
         fits = {"one_step": verdict.one_step, "ten_steps": verdict.far_ahead, "unchanged": verdict.unchanged}
         quality = {"fit_percent": fits, "B_uncertainty": fit.B_uncertainty, "warnings": warnings}
-        print_json(config["plant"] | steps | quality | {"output": str(output)})
+        print_json(config["plant"] | steps | quality | {"unwrapped": data.periods, "output": str(output)})
         return
     print(f"Fitted {len(fit.fitted)} steps and held out {len(fit.held_out)}. The input delay is {fit.delay} step(s).\n")
     heading = ("state", "operating point", "held-out fit, 1 step", f"{FAR_AHEAD} steps", "x' = x, 1 step")
@@ -112,17 +128,18 @@ def _from_states(args: argparse.Namespace, log: "Log", output: Path) -> None:
     print_table([("Wrote", output)])
 
 
-def _from_outputs(args: argparse.Namespace, log: "Log", output: Path) -> None:
+def _from_outputs(args: argparse.Namespace, data: "Unwrapped", output: Path) -> None:
     from controller_service.tools.identify.outputs.fitting import fit_outputs
     from controller_service.tools.identify.outputs.verdict import can_be_simulated, judge_outputs, output_config
     from controller_service.tools.identify.verdict import FAR_AHEAD
 
+    log = data.log
     fit = fit_outputs(log, args.delay, args.alignment)
     verdict = judge_outputs(log, fit)
     config = output_config(log, fit, args.dt)
     aligned = _ALIGNMENTS[fit.alignment.name]
     origin = f"Fitted to {args.log.name}. Add the actuators' limits, and check the cost and the operating point."
-    warnings = _write(output, config, f"{origin}\n{aligned}", verdict.warnings)
+    warnings = _write(output, config, f"{origin}\n{aligned}", data.warnings + verdict.warnings)
     if not can_be_simulated(fit):
         note("the model is unstable or integrates, so it is judged by its predictions and not by a simulation")
     fits = {
@@ -136,7 +153,7 @@ def _from_outputs(args: argparse.Namespace, log: "Log", output: Path) -> None:
         found = {"order": len(fit.A), "dead_time": fit.dead_time, "alignment": fit.alignment.name}
         steps = {"fitted_steps": fit.fitted_steps, "held_out_steps": held_out}
         quality = {"fit_percent": fits, "response_uncertainty": fit.uncertainty, "warnings": warnings}
-        print_json(config["plant"] | found | steps | quality | {"output": str(output)})
+        print_json(config["plant"] | found | steps | quality | {"unwrapped": data.periods, "output": str(output)})
         return
     dead_time = f", which includes a dead time of {fit.dead_time} step(s)" if fit.dead_time else ""
     print(f"Fitted {fit.fitted_steps} steps and held out {held_out}. The order is {len(fit.A)}{dead_time}.")

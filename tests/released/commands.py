@@ -25,7 +25,7 @@ SET_UP = [
     "keygen server",
     "keygen rig",
     "identify log.npz --variable log --states 1,2 --inputs 3 --delay 0 --dt 0.01 --output fit.toml --force --json",
-    "identify log.npz --states 1,2 --inputs 3 -o again.toml",
+    "identify log.npz --states 1,2 --inputs 3 --wrap 1=0 -o again.toml",
     "identify log.npz --outputs 1 --inputs 3 --alignment after -o outputs.toml",
     "study study.json --output results --jobs 2 --json",
     f"profile plant.json {TIMING} --rate 200 --duration 0.2 --budget-us 5000 --transport udp --journal --plot p.png",
