@@ -22,7 +22,7 @@ _POLYTOPE_KEYS = ("F", "G", "h", "F_y")
 _MATRIX_KEY = re.compile(r"""(?:^|[\s{,."'])(A|B|C|D|num|den|Q|R|N|K|Q_y|W|V)["']?[ \t]*$""")
 _ANCHOR = r"(?:&\S+\s+)?"
 _BRACKETS = re.compile(rf"""\s*{_ANCHOR}(?:-\s+{_ANCHOR})?(["']*|[|>][-+]?\s+)\[(?:\s*{_ANCHOR}\[)?""")
-_DASHES = re.compile(rf"\s*{_ANCHOR}-\s+{_ANCHOR}- ")
+_DASHES = re.compile(rf"\s*{_ANCHOR}(?:-\s+{_ANCHOR}- |- (?=\*))")
 _ENTRY = re.compile(r"(?<![\w.])(?:[-+]?\.?\d|\*\w)[\w.+-]*")  # a number, or a YAML alias
 _LONGEST_ROW = 100 * MAX_STATES  # characters that are looked at, in which a row that is too long shows itself
 _MARGIN = 100  # lines of a table that may be titles
@@ -115,7 +115,7 @@ def _first_row(text: str, start: int) -> str:
         end = r"""[\]\[;"'\n\\]""" if opening[1] else r"[\]\[;]|(?<=\d)[ \t]*\n\s*[-+.\d]"
     elif opening := _DASHES.match(value):  # YAML's block style, in which a row ends where the indentation changes
         indent = opening.end() - value.rfind("\n", 0, opening.end()) - len("\n- ")
-        end = rf"\n(?! {{{indent}}}- )"
+        end = rf"\n(?! {{{indent}}}- (?!- |[\[&]))"
     else:
         return ""
     return re.split(end, value[opening.end() :], maxsplit=1)[0]

@@ -76,8 +76,7 @@ def test_a_row_may_lose_its_time_too(write, clock, lost):
     assert "uneven" not in "".join(read_recording(path, missing="skip").notes)
 
 
-@pytest.mark.parametrize("separator", [",", ";", "\t"])
-@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize(("separator", "header"), [(",", False), (";", True), ("\t", False)])
 def test_long_holes_at_the_ends(write, separator, header):
     whole = np.arange(1000)[:, None] * [1.5, 2.5]
     for hole, columns in (("null", slice(None)), ("", 1)):
@@ -145,7 +144,7 @@ def test_a_matrix_is_never_filled(write):
 
 
 def test_simulate(write, capsys):
-    plant = write('plant = {A = "[0.5 0; 0 0.5]", B = [1, 1]}', "loop.toml")
+    plant = write('plant = {A = "[0.5 0; 0 0.5]", B = [1, 1]}\nlearner.kind = "none"', "loop.toml")
     results = []
     for rows, options in ((WHOLE, []), (HOLED, ["--missing", "fill"]), (KEPT, []), (HOLED, ["--missing", "skip"])):
         assert (

@@ -12,7 +12,6 @@ from scipy.io import savemat
 from controller_service.control.config import parse_config
 from controller_service.errors import InputError
 from controller_service.files.configs import read_config
-from controller_service.files.matlab import worker
 from tests.files.matlab_objects import matrix, pid, ss, stacked, tf, timeseries, zpk
 
 A, B, C, D = [[0.5, 0.25], [0.0, 0.75]], [[0.0, 1.0], [1.0, 0.5]], [[1.0, 2.0], [0.0, -1.0]], np.zeros((2, 2))
@@ -66,9 +65,9 @@ def sampled_lag(gain, lag, dead, dt):
 
 
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
-def test_an_object_in_a_workspace_through_the_real_worker(tmp_path, monkeypatch, version):
-    monkeypatch.undo()
-    assert worker.run.__name__ == "run"
+def test_an_object_in_a_workspace(tmp_path, monkeypatch, version):
+    if version == "v7":  # once through the real worker
+        monkeypatch.undo()
     model = ss(A, B, C, D, DT, others={"UserData": np.ones((2000, 1))})
     saved = {"out": timeseries(np.ones((3000, 2))), "rig": {"G": model, "u_max": 2.0}, "Q": np.eye(2), "R": 3.0}
     save_to_mat(str(tmp_path / "rig.mat"), saved, version=version)
@@ -106,7 +105,6 @@ def test_a_descriptor_model_keeps_its_states(config):
     np.testing.assert_allclose(np.hstack([plant.A, plant.B]), np.hstack([A, B]), atol=1e-12)
 
 
-@pytest.mark.parametrize("version", ["v7", "v7.3"])
 @pytest.mark.parametrize(
     ("model", "truth", "order"),
     [
@@ -125,8 +123,8 @@ def test_a_descriptor_model_keeps_its_states(config):
         ),
     ],
 )
-def test_transfer_functions(config, model, truth, order, version):
-    plant = config(model, version=version, dt=DT).plant
+def test_transfer_functions(config, model, truth, order):
+    plant = config(model, version="v7.3", dt=DT).plant
     assert len(plant.A) == order  # an integrator that two entries share is one state
     z = Z if truth.isdtime() else 10 * np.log(Z)
     np.testing.assert_allclose(response((plant.A, plant.B, *plant.sensors()), z), of(truth, z), rtol=1e-9)

@@ -100,10 +100,9 @@ def test_only_a_header_is_read_of_a_npy_file(tmp_path):
 def test_objects(tmp_path, version):
     saved = {"full": ss(LARGE, COLUMN, COLUMN.T, 0, 1), "out": timeseries(np.zeros((N * N // 2, 1)))}
     save_to_mat(str(tmp_path / "rig.mat"), saved | {"reduced": ss(A, B, B.T, 0, 1)}, version=version)
-    with nothing_expanded():
-        assert read_config(tmp_path / "rig.mat:reduced")[0]["plant"]["A"] == A.tolist()
-        with pytest.raises(InputError, match=f"full has {N}×{N} entries in A, which passes"):
-            read_config(tmp_path / "rig.mat:full")
+    with nothing_expanded(), pytest.raises(InputError, match=f"full has {N}×{N} entries in A, which passes"):
+        read_config(tmp_path / "rig.mat:full")
+    assert read_config(tmp_path / "rig.mat:reduced")[0]["plant"]["A"] == A.tolist()
 
 
 def test_a_compressed_plant_is_not_even_inflated(tmp_path, monkeypatch):
@@ -148,16 +147,23 @@ def test_a_text_config_is_judged_by_its_first_row(tmp_path, monkeypatch, index):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("row: &r [" + "0, " * 100 + "]\nplant:\n  A:\n" + "  - *r\n" * N, f"A has {N} rows"),
+        ("row: &r [" + "0, " * 100 + "]\nplant:\n  A:\n" + "  - *r\n" * N, "A has over 1000 rows"),
+        ("rows: &all [&r [0, 0]" + ", *r" * (N - 1) + "]\nplant: {A: *all}", f"A has {N} rows"),
         ("a0: &a0 [0, 0]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(40)), "5,000,000 values"),
-        ("plant: {A: 'diag([" + "1 " * N + "])'}", f"the diagonal is 1×{N}"),
     ],
-    ids=["aliases", "nested aliases", "diag"],
+    ids=["aliases", "one alias", "nested aliases"],
 )
-def test_short_text_that_stands_for_much(tmp_path, text, cause):
+def test_aliases_are_counted_unexpanded(tmp_path, monkeypatch, text, cause):
     (tmp_path / "loop.yaml").write_text(text)
-    with nothing_expanded(), pytest.raises(InputError, match=cause):
+    monkeypatch.delattr(documents, "_plain")  # which writes aliases out
+    with pytest.raises(InputError, match=cause):
         read_config(tmp_path / "loop.yaml")
+
+
+def test_a_long_diagonal(tmp_path):
+    (tmp_path / "loop.toml").write_text("plant.A = 'diag([" + "1 " * N + "])'")
+    with nothing_expanded(), pytest.raises(InputError, match=f"the diagonal is 1×{N}"):
+        read_config(tmp_path / "loop.toml")
 
 
 def test_what_only_looks_oversized(tmp_path):

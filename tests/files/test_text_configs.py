@@ -9,6 +9,7 @@ from scipy.io import savemat
 from controller_service.errors import InputError
 from controller_service.files.configs import read_config
 from controller_service.files.recordings import read_recording
+from controller_service.tools.study.plan import read_study
 
 A = [[1, 0.25], [-0.5, 0.75]]
 CONFIG = {"plant": {"A": A, "B": [[0], [1]], "dt": 0.001}, "odd": "kept"}
@@ -131,3 +132,17 @@ def test_public_plants_are_unchanged(shared_data):
     assert paths
     for path in paths:
         assert read_config(path) == (json.loads(path.read_text()), ())
+
+
+def test_a_studys_own_config_takes_the_saved_time(tmp_path):
+    np.savez(tmp_path / "rig.npz", A=-1.0, B=1.0, Ts=0)
+    (tmp_path / "study.toml").write_text(
+        """
+        config.plant = {A = "rig.npz", B = "rig.npz", dt = 0.5}
+        seeds = 1
+        horizons = [5]
+        noises.white.kind = "gaussian"
+        learners.none.kind = "none"
+        """
+    )
+    assert read_study(tmp_path / "study.toml").designs[5]["none"].A.item() == pytest.approx(np.exp(-0.5))

@@ -125,9 +125,9 @@ class _Copier:
                 for count, place in enumerate(np.ndindex(values.shape)):
                     values[place] = self._referred(values[place], depth + 1, whole=depth == count == 0)
             made = self._target.create_dataset(name, data=values, dtype=node.dtype)
-        for key in node.attrs:
-            if key != "MATLAB_fields":  # it gives only their order
-                made.attrs[key] = node.attrs[key]
+        for key, value in node.attrs.items():
+            if not isinstance(value, h5py.Reference):  # as a long list of fields is, which gives only their order
+                made.attrs.create(key, value, dtype=node.attrs.get_id(key).dtype)
         return made
 
     def _referred(self, reference: Any, depth: int, *, whole: bool) -> Any:

@@ -31,7 +31,8 @@ def model_keys(
         remarks: list[str] = []
         lti = read_properties(name, model.matlab_class, properties, remarks)
         _check_time(lti, section, given)
-        keys = _base(lti, given, remarks) if section == "base" else _plant(lti, given, remarks)
+        with np.errstate(all="ignore"):  # the config's check refuses what has overflowed
+            keys = _base(lti, given, remarks) if section == "base" else _plant(lti, given, remarks)
     except InputError as error:
         raise mistake(path, f"{name} {error}") from None
     step = f", with a step of {lti.Ts:g} s" if lti.Ts > 0 else ""

@@ -39,7 +39,10 @@ def series(first: System, second: System) -> System:
 
 
 def _companion(ratio: Ratio) -> System:
-    return from_transfer_function(ratio.num.tolist(), ratio.den.tolist(), "has a transfer function whose ")
+    try:
+        return from_transfer_function(ratio.num.tolist(), ratio.den.tolist(), "")
+    except InputError:  # of a proper ratio, it refuses only the range
+        raise InputError("has coefficients too far apart in size; rescale the units") from None
 
 
 def _factors(roots: NDArray[np.complex128]) -> list[NDArray[np.complex128]]:
