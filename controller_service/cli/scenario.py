@@ -1,7 +1,6 @@
 """The options of a simulation, which `simulate` and `report` share."""
 
 import argparse
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from controller_service.cli import options
 from controller_service.cli.output import note, warn
 from controller_service.errors import InputError
+from controller_service.service.system.processes import join_words
 
 if TYPE_CHECKING:
     from controller_service.control.config import LoopConfig
@@ -118,7 +118,7 @@ def _command(args: argparse.Namespace) -> str:
         elif value is not None and value is not False:
             text = ",".join(str(each).removesuffix(".0") for each in (value if isinstance(value, list) else [value]))
             words += [f"{flag}={text}"] if text.startswith("-") else [flag, text]
-    return shlex.join(words)
+    return join_words(words)
 
 
 def _is_through_inputs(args: argparse.Namespace, design: "Design") -> bool:
