@@ -11,7 +11,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from controller_service.cli.options import add_json, comma_separated, positive_number, whole_number
+from controller_service.cli.options import add_json, add_missing, comma_separated, positive_number, whole_number
 from controller_service.cli.output import note, print_json, print_table, warn
 from controller_service.errors import InputError
 
@@ -40,6 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     alignment = "with --outputs, whether a row's input came after its reading or before it (default: the best fit)"
     parser.add_argument("--alignment", choices=tuple(_ALIGNMENTS), help=alignment)
     parser.add_argument("--variable", metavar="NAME", help="the array or struct that holds those columns")
+    add_missing(parser, "rows with a missing value: stop, or with skip or fill alike, break the log there")
     parser.add_argument("--delay", type=whole_number, metavar="STEPS", help="the input delay (default: the best fit)")
     wrap = "a signal's period, such as 2pi, 360 or 4096, or 0 if it does not wrap (default: found from the log)"
     parser.add_argument("--wrap", type=_period, action="append", default=[], metavar="NAME=PERIOD", help=wrap)
@@ -65,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
     if output.exists() and not args.force:
         raise InputError(f"{output} exists; name another file with --output, or replace it with --force")
     kind = "output" if args.outputs else "state"
-    log = read_log(args.log, args.outputs or args.states, args.inputs, args.variable, kind)
+    log = read_log(args.log, args.outputs or args.states, args.inputs, args.variable, kind, args.missing or "refuse")
     data = unwrap_log(log, dict(args.wrap))
     for remark in log.notes + data.notes:
         note(f"{args.log}: {remark}")

@@ -93,12 +93,11 @@ def add_recording(parser: "argparse._ActionsContainer") -> None:
     columns = "the columns to read, by name or by number from 1 (default: all but time stamps)"
     parser.add_argument("--columns", type=comma_separated, metavar="A,B", help=columns)
     parser.add_argument("--variable", metavar="NAME", help="the array or struct to read from a .mat or .npz file")
-    add_missing(parser)
+    add_missing(parser, "rows with a missing value: stop, leave them out, or fill them by straight lines")
 
 
-def add_missing(parser: "argparse._ActionsContainer") -> None:
-    missing = "rows with a missing value: stop, leave them out, or fill them by straight lines (default: refuse)"
-    parser.add_argument("--missing", choices=("refuse", "skip", "fill"), help=missing)
+def add_missing(parser: "argparse._ActionsContainer", about: str) -> None:
+    parser.add_argument("--missing", choices=("refuse", "skip", "fill"), help=f"{about} (default: refuse)")
 
 
 def load_recording(path: Path, args: argparse.Namespace) -> "Recording":

@@ -1,11 +1,13 @@
 """Recordings with missing values."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 from matio import save_to_mat
 from scipy.io import savemat
+from scipy.signal import lfilter
 
 from controller_service.cli.main import main
 from controller_service.errors import InputError
@@ -174,3 +176,33 @@ def test_study(write):
 def test_other_formats_do_not_pass_for_tables(write, name, text, cause):
     with pytest.raises(InputError, match=cause):
         read_recording(write(text, name), missing="skip")
+
+
+@pytest.mark.parametrize(
+    ("name", "signals", "missing"),
+    [
+        ("log.csv", "--states", "skip"),
+        ("log.npz", "--states", "fill"),
+        ("log.csv", "--outputs", "fill"),
+        ("bare.csv", "--states", None),
+    ],
+)
+def test_identify_fits_nothing_across_a_hole(tmp_path, monkeypatch, capsys, name, signals, missing):
+    """Without noise the fit is exact, which one joined or filled row would spoil."""
+    monkeypatch.chdir(tmp_path)
+    u = np.random.default_rng(0).normal(size=500)
+    rows = np.column_stack([np.arange(500), lfilter([0, 0.5], [1, -0.9], u), u])
+    rows[:3], rows[100:130], rows[200, 1], rows[270, 2], rows[420] = [np.nan] * 5
+    np.savez("log.npz", t=rows[:, 0], x=rows[:, 1], u=rows[:, 2])
+    Path("log.csv").write_text("time,x,u\n" + table("null", rows=rows))
+    rows[[200, 270]] = np.nan
+    Path("bare.csv").write_text("x,u\n" + table("", rows=rows[3:, 1:]))
+    command = ["identify", name, signals, "x", "--inputs", "u", "--json"]
+    if missing:
+        assert main(command) == 1
+        assert "36 of 500 rows" in capsys.readouterr().err
+    assert main([*command, "--missing", missing or "refuse"]) == 0
+    out, err = capsys.readouterr()
+    A, B, C = (np.ravel(json.loads(out).get(key, 1.0)) for key in "ABC")
+    assert [*A, *B * C] == pytest.approx([0.9, 0.5], abs=1e-6)
+    assert f"skipped {36 if missing else 33} row(s)" in err

@@ -27,6 +27,7 @@ SET_UP = [
     "identify log.npz --variable log --states 1,2 --inputs 3 --delay 0 --dt 0.01 --output fit.toml --force --json",
     "identify log.npz --states 1,2 --inputs 3 --wrap 1=0 -o again.toml",
     "identify log.npz --outputs 1 --inputs 3 --alignment after -o outputs.toml",
+    "identify log.npz --states 1,2 --inputs 3 --missing skip -o whole.toml",
     "study study.json --output results --jobs 2 --json",
     f"profile plant.json {TIMING} --rate 200 --duration 0.2 --budget-us 5000 --transport udp --journal --plot p.png",
     "profile --size 2x1 --sweep --duration 0.02 --serve-options=--busy-poll --json",
@@ -40,7 +41,8 @@ SERVE = (
 REAL_TIME = [f"serve --bind tcp://127.0.0.1:* {flag}" for flag in ("--priority 1", "--lock-memory", "--busy-poll")]
 REAL_TIME += [f"serve --bind tcp://127.0.0.1:* --shm commands-{os.getpid()}{flag}" for flag in ("", " --interpreted")]
 SCENARIOS = [
-    f"{TIMING} --disturbance log.npz --variable log --columns 1 --states 2 --center --scale 0.5 --steps 300",
+    f"{TIMING} --disturbance log.npz --variable log --columns 1 --states 2 --center --scale 0.5 --steps 300 "
+    "--missing fill",
     f"--noise laplace --correlation 0.5 --seed 2 --inputs 1 --steps 300 --server {{server}} {KEYS}",
     "--through-inputs --steps 300",
 ]
@@ -66,6 +68,7 @@ NEED_EXTRAS = {
     "log.npz --columns 1 --variable log --steps 5 --paced --no-baseline --output run.csv --save-config fmu.toml "
     f"--server {{server}} --loop carts {KEYS}": "fmu",
     "fmu a.fmu pid.json --outputs y": "fmu",
+    "fmu a.fmu --disturbance-inputs d --disturbance log.npz --missing skip": "fmu",
 }
 LINES = [*SET_UP, SERVE, *REAL_TIME, *WITH_SERVER, *NEED_EXTRAS]
 

@@ -3,17 +3,18 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controller_service.errors import InputError
-from controller_service.files.archives import is_archive
+from controller_service.files.archives import HEAD, is_archive
 from controller_service.files.cells import without_unit
-from controller_service.files.recordings import Recording, read_recording
-from controller_service.files.source import listed, mistake, read_bytes
+from controller_service.files.holes import Missing, Samples, find_holes, interpolated, lost_rows
+from controller_service.files.recordings import read_samples
+from controller_service.files.source import listed, mistake, open_source
 from controller_service.files.tables import read_table
 from controller_service.files.timestamps import is_clock
 
@@ -34,13 +35,19 @@ class Log:
 
 
 def read_log(
-    path: Path, states: Sequence[str] | None, inputs: Sequence[str] | None, variable: str | None, kind: str = "state"
+    path: Path,
+    states: Sequence[str] | None,
+    inputs: Sequence[str] | None,
+    variable: str | None,
+    kind: str = "state",
+    missing: Missing = "refuse",
 ) -> Log:
     """`states` and `inputs` name columns, or one array each. By default they are x, x1, x2... and u, u1, u2...
 
-    With the `kind` "output", `states` names outputs, which take the states' place in the result.
+    With the `kind` "output", `states` names outputs, which take the states' place in the result. Unless
+    `missing` refuses them, rows with a hole are left out and break the log, since a filled value was never measured.
     """
-    arrays = variable is None and is_archive(path, read_bytes(path))
+    arrays = variable is None and is_archive(path, open_source(path).read(0, HEAD))
     x = _signals(path, states, "x", f"--{kind}s", variable, arrays)
     u = _signals(path, inputs, "u", "--inputs", variable, arrays)
     names = x.names + u.names
@@ -48,25 +55,35 @@ def read_log(
         raise mistake(path, f"{listed(repeated)} was chosen twice; a column is one {kind} or one input")
     if len(x.values) - len(u.values) not in (0, 1):  # a simulation often logs its last state too
         raise mistake(path, f"has {len(x.values)} samples of the {kind}s but {len(u.values)} of the inputs; log both")
-    if max(abs(x.values).max(), abs(u.values).max()) > 1e100:
-        raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     rows = len(u.values)
     notes = [*x.notes, *u.notes]
-    breaks = _breaks(path, variable, rows, notes)
-    return Log(x.values[:rows], u.values, x.names, u.names, breaks, tuple(dict.fromkeys(notes)))
+    values = find_holes(replace(x, values=np.hstack([x.values[:rows], u.values]), names=names), missing, notes)
+    if (abs(values) > 1e100).any():
+        raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
+    lost = lost_rows(values)
+    breaks = _breaks(path, variable, lost, notes)
+    breaks[1:] |= lost[:-1]
+    breaks[x.empty_rows] = True
+    if lost.all():
+        raise mistake(path, "every row has a missing value, and only whole rows are fitted; choose fewer columns")
+    if count := lost.sum() + x.empty_rows.size:
+        unfilled = "; filled values are never fitted, so --missing fill skips too" * (missing == "fill")
+        notes.append(f"skipped {count:,} row(s) with missing values, and fitted nothing across them{unfilled}")
+    states_kept, inputs_kept = (np.ascontiguousarray(part) for part in np.hsplit(values[~lost], [len(x.names)]))
+    return Log(states_kept, inputs_kept, x.names, u.names, breaks[~lost], tuple(dict.fromkeys(notes)))
 
 
 def _signals(
     path: Path, chosen: Sequence[str] | None, letter: str, option: str, variable: str | None, arrays: bool
-) -> Recording:
+) -> Samples:
     words = chosen or [letter]
     if arrays and not chosen:
         with suppress(InputError):
-            if read_recording(path, variable=f"{letter}_applied").values.size:
+            if read_samples(path, variable=f"{letter}_applied").values.size:
                 words = [f"{letter}_applied"]
     if arrays and len(words) == 1:
         try:
-            found = read_recording(path, variable=words[0])
+            found = read_samples(path, variable=words[0])
         except InputError as error:
             if not words[0].isdigit() and (chosen or path.suffix.lower() != ".npy"):
                 raise InputError(f"{error} (for {option})") from None
@@ -74,19 +91,19 @@ def _signals(
             count = len(found.names)
             stem = words[0] if chosen else letter
             names = tuple(f"{stem}{j + 1}" for j in range(count)) if count > 1 else (stem,)
-            return Recording(found.values, names, ())
+            return replace(found, names=names, notes=())
     if chosen is None:
         chosen = _usual_columns(path, letter, option, variable)
     try:
-        return read_recording(path, columns=chosen, variable=variable)
+        return read_samples(path, columns=chosen, variable=variable)
     except InputError as error:
         raise InputError(str(error).replace("--columns", option)) from None
 
 
 def _usual_columns(path: Path, letter: str, option: str, variable: str | None) -> list[str]:
-    data = read_bytes(path)
-    is_text = variable is None and not is_archive(path, data)
-    names = read_table(path, data, []).names if is_text else read_recording(path, variable=variable).names
+    source = open_source(path)
+    is_text = variable is None and not is_archive(path, source.read(0, HEAD))
+    names = read_table(path, source.read(), []).names if is_text else read_samples(path, variable=variable).names
     # `export` writes both the command and what the plant took in its place.
     for stem in (f"{letter}_applied", letter):
         usual = re.compile(rf"{stem}(?:\d+|\[.+\]|\(\d+\)|[_.:].+)?", re.IGNORECASE)
@@ -96,22 +113,26 @@ def _usual_columns(path: Path, letter: str, option: str, variable: str | None) -
     raise mistake(path, f"no column is named {letter} or {letter}1; choose with {option} from {offer}")
 
 
-def _breaks(path: Path, variable: str | None, rows: int, notes: list[str]) -> NDArray[np.bool_]:
+def _breaks(path: Path, variable: str | None, lost: NDArray[np.bool_], notes: list[str]) -> NDArray[np.bool_]:
+    rows = len(lost)
     breaks = np.zeros(rows, dtype=np.bool_)
     for name in _CLOCKS:
         with suppress(InputError):
-            clock = read_recording(path, columns=[name], variable=variable)
+            clock = read_samples(path, columns=[name], variable=variable)
             times = clock.values[:rows, 0]
-            if len(times) == rows > 2 and is_clock(clock.names[0], times):
+            known = times[~np.isnan(times)]
+            if len(times) == rows and len(known) > 2 and is_clock(clock.names[0], known):
                 break
     else:
         return breaks
-    steps = np.diff(times)
-    usual = np.median(steps)
+    steps, judged = np.diff(interpolated(times)), ~(lost[1:] | lost[:-1])
+    if not judged.any():
+        return breaks
+    usual = np.median(steps[judged])
     if usual < 0:
         raise mistake(path, f"{clock.names[0]} runs backwards; sort the rows with the oldest first")
-    uneven = abs(steps - usual) > usual / 2
-    if usual == 0 or uneven.mean() > _MOST_UNEVEN:
+    uneven = judged & (abs(steps - usual) > usual / 2)
+    if usual == 0 or uneven[judged].mean() > _MOST_UNEVEN:
         notes.append(f"{clock.names[0]} is too uneven to show lost samples; the fit needs a fixed sample time")
     elif uneven.any():
         breaks[1:] = uneven
