@@ -45,7 +45,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--states", "--outputs", type=_names, metavar="A,B", help=measured)
     driven = "the loop's inputs (default: plant.input_names, or all)"
     group.add_argument("--inputs", type=_names, metavar="A,B", help=driven)
-    group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter or a start value")
+    setting = "a parameter, which may be structural, or a start value"
+    group.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=setting)
     group.add_argument("--disturbance-inputs", type=_names, metavar="A,B", help="inputs to drive from --disturbance")
     group.add_argument("--disturbance", type=Path, metavar="FILE", help="a row a step, and a column for each of those")
     options.add_recording(group)
@@ -69,6 +70,7 @@ def run(args: argparse.Namespace) -> None:
     from controller_service.files.writing import write_config
     from controller_service.tools.description import config_as_given
     from controller_service.tools.fmu.cosimulation import design_for
+    from controller_service.tools.fmu.limits import ranges
     from controller_service.tools.fmu.model import open_model
 
     _check_options(args)
@@ -78,6 +80,8 @@ def run(args: argparse.Namespace) -> None:
     with open_model(args.model) as model, closing(_simulator(args, model, plant)) as simulator:
         disturbances = _disturbances(args, simulator)
         loop = design_for(simulator, len(simulator.inputs) - disturbances.shape[1], config, warn)
+        if declared := ranges(simulator.inputs[: loop.n_u]):
+            note(f"the loop keeps to the min and max that the FMU declares: {declared}")
         for warning in loop.warnings:
             warn(warning)
         if args.save_config:
@@ -114,21 +118,23 @@ def _check_options(args: argparse.Namespace) -> None:
 def _simulator(args: argparse.Namespace, model: "Model", plant: dict[str, Any]) -> "Simulator":
     from controller_service.tools.fmu.cosimulation import names_key
     from controller_service.tools.fmu.simulator import Simulator
+    from controller_service.tools.fmu.timing import choose_step
 
     def named(key: str) -> list[str] | None:
         return list(map(str, plant[key])) if isinstance(plant.get(key), list) else None
 
-    dt = args.dt or plant.get("dt") or model.experiment("stepSize")
-    if not isinstance(dt, int | float) or not 0 < dt < float("inf"):
-        raise InputError("neither the FMU nor plant.dt gives a step size above 0; give one in seconds with --dt")
+    dt = choose_step(model, args.dt or plant.get("dt"), warn)
+    settings = model.configure(args.set, warn)
     disturbed = model.inputs(args.disturbance_inputs) if args.disturbance_inputs else []
     inputs = model.inputs(args.inputs or named("input_names"), without=disturbed)
     states = model.states(args.states or named(names_key(plant)))
-    return Simulator(model, states, inputs + disturbed, model.settings(args.set), dt)
+    return Simulator(model, states, inputs + disturbed, settings, dt)
 
 
 def _disturbances(args: argparse.Namespace, simulator: "Simulator") -> "Array":
     import numpy as np
+
+    from controller_service.tools.fmu.limits import check_disturbances
 
     if not args.disturbance:
         stop = simulator.model.experiment("stopTime")
@@ -140,6 +146,7 @@ def _disturbances(args: argparse.Namespace, simulator: "Simulator") -> "Array":
         raise InputError(f"{args.disturbance}: {cause}; choose as many with --columns")
     if args.steps and args.steps > len(values):
         raise InputError(f"{args.disturbance}: has {len(values)} rows, fewer than --steps; lower that, or leave it out")
+    check_disturbances(simulator.inputs[-wanted:], values[: args.steps], warn)
     return values[: args.steps]
 
 
@@ -203,6 +210,7 @@ def _print(
     if args.json:
         plant = {"states": states, "inputs": inputs, "dt": simulator.dt, "A": loop.A, "B": loop.B, "input_delay": delay}
         costs = {"steps": len(run.x), "cost": cost, "baseline": name, "lqr_cost": base_cost, "ratio": ratio}
+        plant |= {"u_min": loop.u_min, "u_max": loop.u_max}
         if loop.config.plant.n_outputs:
             plant |= dict(zip("CD", loop.config.plant.sensors(), strict=True))
         if loop.config.plant.is_unknown:

@@ -20,6 +20,7 @@ from controller_service.errors import InputError
 from controller_service.service.monitoring.logs import printable
 from controller_service.tools.description import reading_noun
 from controller_service.tools.estimates import estimate
+from controller_service.tools.fmu.limits import declared_limits
 from controller_service.tools.fmu.probing import linearise
 from controller_service.tools.fmu.simulator import Simulator
 from controller_service.tools.profile.rig import wait_until
@@ -54,7 +55,7 @@ def names_key(plant: dict[str, Any]) -> str:
 
 
 def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Callable[[str], None]) -> Design:
-    """The loop of `config`, with the FMU's own names, and its A, B and delay where the config has no model."""
+    """The loop of `config`, with the FMU's names and limits, and its A, B and delay where the config has no model."""
     states, inputs = [s.name for s in simulator.states], [s.name for s in simulator.inputs[:n_u]]
     given = config.get("plant", {}) | {"dt": simulator.dt}
     plant = {names_key(given): states, "input_names": inputs} | given
@@ -83,6 +84,8 @@ def design_for(simulator: Simulator, n_u: int, config: dict[str, Any], warn: Cal
             mend = f"check --{noun}s and --inputs"
             raise InputError(f"{cause}, but {len(states)} and {n_u} of the FMU are mapped; {mend}")
     loop = design(parse_config(config | {"plant": plant}))
+    if limits := declared_limits(simulator.inputs[:n_u], loop, warn):
+        loop = design(parse_config(config | {"plant": plant | limits}))
     if loop.config.cost_mode == "oracle":
         raise InputError('cost_mode is "oracle", but an FMU has no oracle; use "fixed"')
     return loop

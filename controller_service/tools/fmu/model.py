@@ -1,54 +1,41 @@
-"""An unpacked FMU that can run here, and its variables as named numbers."""
+"""An unpacked FMU that can run here, and the choice of its variables by name."""
 
 import difflib
 import math
 import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
-
-import fmpy
+from xml.etree import ElementTree
 
 from controller_service.errors import InputError
 from controller_service.files.source import listed, mistake, quoted
+from controller_service.tools.fmu.library import fmpy
+from controller_service.tools.fmu.signals import OTHER_TYPES, Signal, elements
 
-_REAL_TYPES = ("Real", "Float64", "Float32")
-_OTHER_TYPES = ("String", "Binary", "Clock")
-_MOST_ELEMENTS = 100_000  # of an array; a larger one is no signal of a loop, and is left out
-
-
-@dataclass(frozen=True)
-class Signal:
-    """One number of the FMU: a scalar variable, or an element of an FMI 3 array."""
-
-    name: str
-    variable: Any  # FMPy's description of it
-    index: int
-    size: int
-
-    @property
-    def is_real(self) -> bool:
-        return self.variable.type in _REAL_TYPES
-
-    @property
-    def takes_start(self) -> bool:
-        """Whether a value set before initialisation is the one that it starts with."""
-        return bool(self.variable.initial == "exact" and self.variable.variability != "constant")
-
-    def attribute(self, name: str, default: float) -> float:
-        """Its min, max or nominal, which its declared type may give."""
-        text = getattr(self.variable, name) or getattr(self.variable.declaredType, name, None)
-        return default if text is None else float(text)
+Settings = Sequence[tuple[Signal, float]]
 
 
 class Model:
     def __init__(self, path: Path, folder: Path, description: Any) -> None:
         self.path, self.folder, self.description = path, folder, description
-        self._signals = [signal for variable in description.modelVariables for signal in _elements(variable)]
+        self._size_arrays({})
+
+    @property
+    def internal_step(self) -> float | None:
+        step = float(self.description.coSimulation.fixedInternalStepSize or 0)
+        return step if 0 < step < math.inf else None
+
+    @property
+    def takes_any_step(self) -> bool:
+        return bool(self.description.coSimulation.canHandleVariableCommunicationStepSize)
+
+    @property
+    def time_reference(self) -> int | None:
+        """The value reference of its own time, if it shows that."""
+        return next((s.variable.valueReference for s in self._signals if s.variable.causality == "independent"), None)
 
     def experiment(self, name: str) -> float | None:
         """The default startTime, stopTime or stepSize."""
@@ -70,24 +57,52 @@ class Model:
             return self._find(names, free, "real input" + " that is still free" * bool(without))
         return self._default(free, "input", "--inputs")
 
-    def settings(self, assignments: Sequence[str]) -> list[tuple[Signal, float]]:
-        """From NAME=VALUE, where an array takes one value for all its elements, or one for each."""
-        settable = [
-            s
-            for s in self._signals
-            if (s.takes_start or s.variable.causality == "input") and s.variable.causality != "structuralParameter"
-        ]
-        settings: list[tuple[Signal, float]] = []
-        for assignment in assignments:
-            name, _, text = assignment.rpartition("=")
-            if not name:
-                raise InputError(f"--set {quoted(assignment)}: write NAME=VALUE")
-            signals = self._find([name.strip()], settable, "variable that can be set")
-            words = text.split(",") if "," in text else [text] * len(signals)
-            if len(words) != len(signals):
-                raise InputError(f"--set {quoted(assignment)}: give {len(signals)} value(s), with decimal points")
-            settings += [(signal, _value(signal, word)) for signal, word in zip(signals, words, strict=True)]
-        return settings
+    def configure(self, assignments: Sequence[str], warn: Callable[[str], None]) -> Settings:
+        """The settings for each NAME=VALUE. Call this first, since a structural parameter may resize the arrays."""
+        structural = {name for s in self._signals if s.is_structural for name in (s.name, _array_name(s))}
+        first = [assignment for assignment in assignments if assignment.rpartition("=")[0].strip() in structural]
+        structure = [setting for assignment in first for setting in self._settings(assignment)]
+        resized = self._size_arrays({signal.variable.valueReference: value for signal, value in structure})
+        given = [setting for each in assignments if each not in first for setting in self._settings(each)]
+        # The start values of a resized array were written for another size, and the FMU need not keep them.
+        defaults: list[tuple[Signal, float]] = []
+        for array in (array for array in resized if _is_settable(array[0])):
+            if start := array[0].start_values():
+                defaults += zip(array, start, strict=True)
+            elif array[0].variable.causality != "input" and not any(s.variable is array[0].variable for s, _ in given):
+                name = array[0].variable.name
+                warn(f"the start values of {name} do not fit its new size of {len(array)}; give them with --set {name}")
+        return [*structure, *defaults, *given]
+
+    def _size_arrays(self, values: dict[int, float]) -> list[list[Signal]]:
+        """For these values of structural parameters, by value reference. Returns the arrays that differ for them."""
+        self._signals: list[Signal] = []
+        resized = []
+        for variable in self.description.modelVariables:
+            declared = variable.shape or ()
+            lengths = zip(variable.dimensions, declared, strict=True)
+            shape = tuple(int(values.get(dimension.valueReference, length)) for dimension, length in lengths)
+            self._signals += (array := elements(variable, shape))
+            if array and shape != declared:
+                resized.append(array)
+        return resized
+
+    def _settings(self, assignment: str) -> Settings:
+        """An array takes one value for all its elements, or one for each."""
+        name, _, text = (part.strip() for part in assignment.rpartition("="))
+        if not name:
+            raise InputError(f"--set {quoted(assignment)}: write NAME=VALUE")
+        for variable in (variable for variable in self.description.modelVariables if variable.name == name):
+            if variable.type in OTHER_TYPES:
+                raise InputError(f"--set {name}: it is a {variable.type}, and only numbers and Booleans can be set")
+            if not _is_settable(Signal(name, variable, 0, 1)):
+                kind = "a constant" if variable.variability == "constant" else "calculated by the FMU"
+                raise InputError(f"--set {name}: it is {kind}; set a parameter, an input or a start value")
+        signals = self._find([name], list(filter(_is_settable, self._signals)), "variable that can be set")
+        words = text.split(",") if "," in text else [text] * len(signals)
+        if len(words) != len(signals):
+            raise InputError(f"--set {quoted(assignment)}: give {len(signals)} value(s), with decimal points")
+        return [(signal, signal.parse(word)) for signal, word in zip(signals, words, strict=True)]
 
     def _default(self, signals: list[Signal], causality: str, option: str) -> list[Signal]:
         chosen = [s for s in signals if s.variable.causality == causality and s.variable.alias is None]
@@ -112,7 +127,7 @@ class Model:
 
 @contextmanager
 def open_model(path: Path) -> Iterator[Model]:
-    with tempfile.TemporaryDirectory(prefix="controller-fmu-") as name:
+    with tempfile.TemporaryDirectory(prefix="controller-fmu-", ignore_cleanup_errors=True) as name:
         folder = Path(name)
         description = _unpack(path, folder)
         if description.fmiVersion.startswith("1."):
@@ -132,10 +147,20 @@ def _unpack(path: Path, folder: Path) -> Any:
         fmpy.extract(path, folder)
         if (folder / "modelDescription.xml").is_file():
             # Exporters often stray from the schema in ways that do no harm.
-            return fmpy.read_model_description(folder, validate=False)
+            description = fmpy.read_model_description(folder, validate=False)
+            _add_unsigned_ranges(description, folder)
+            return description
     except Exception as error:  # FMPy raises plain Exception
         raise mistake(path, f"cannot be read as an FMU ({error}); export it again") from None
     raise mistake(path, "has no modelDescription.xml at its top level, so it is not an FMU; export it again")
+
+
+def _add_unsigned_ranges(description: Any, folder: Path) -> None:
+    """FMPy skips the min and max of unsigned variables, such as the sizes of arrays."""
+    if unsigned := {v.name: v for v in description.modelVariables if v.type.startswith("UInt")}:
+        for element in ElementTree.parse(folder / "modelDescription.xml").iterfind("ModelVariables/*"):
+            if variable := unsigned.get(element.get("name")):
+                variable.min, variable.max = element.get("min"), element.get("max")
 
 
 def _check_binary(path: Path, folder: Path, description: Any) -> None:
@@ -148,15 +173,8 @@ def _check_binary(path: Path, folder: Path, description: Any) -> None:
         raise mistake(path, f"has no binary for this platform ({platform}), {has}; {mend}")
 
 
-def _elements(variable: Any) -> list[Signal]:
-    shape = variable.shape or ()
-    size = math.prod(shape)
-    if variable.type in _OTHER_TYPES or size > _MOST_ELEMENTS:
-        return []
-    if not shape:
-        return [Signal(variable.name, variable, 0, 1)]
-    places = product(*(map(str, range(1, length + 1)) for length in shape))
-    return [Signal(f"{variable.name}[{','.join(place)}]", variable, i, size) for i, place in enumerate(places)]
+def _is_settable(signal: Signal) -> bool:
+    return signal.takes_start or signal.variable.causality == "input"
 
 
 def _array_name(signal: Signal) -> str:
@@ -170,17 +188,3 @@ def _names(signals: list[Signal]) -> str:
         arrays.setdefault(_array_name(signal), []).append(signal.name)
     spans = (f"{name} ({each[0]} to {each[-1]})" if each[1:] else each[0] for name, each in arrays.items())
     return listed(spans, 40) or "none"
-
-
-def parse_value(word: str) -> float:
-    """A number or a truth value, as FMI writes them."""
-    return float({"true": "1", "false": "0"}.get(word.strip().lower(), word))
-
-
-def _value(signal: Signal, word: str) -> float:
-    try:
-        if math.isfinite(value := parse_value(word)) and (signal.is_real or value.is_integer()):
-            return value
-    except ValueError:
-        pass
-    raise InputError(f"--set {signal.name}: {quoted(word)} is not a value of the type {signal.variable.type}")

@@ -5,14 +5,13 @@ a gust, cancels in the difference. B is the first response to a pulse in each in
 values where the states take them, and otherwise from how the pulses' responses go on.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller_service.errors import InputError
 from controller_service.files.source import listed, mistake
-from controller_service.tools.fmu.model import Signal
+from controller_service.tools.fmu.signals import Signal
 from controller_service.tools.fmu.simulator import Simulator
 from controller_service.tools.runner import Array
 
@@ -105,10 +104,11 @@ def _size(signal: Signal, value: float) -> float:
 def _either_side(point: Array, index: int, signal: Signal, nudge: float) -> tuple[Array, Array]:
     low, high = point.copy(), point.copy()
     step = nudge * _size(signal, point[index])
-    low[index] = max(point[index] - step, signal.attribute("min", -math.inf))
-    high[index] = min(point[index] + step, signal.attribute("max", math.inf))
+    low[index] = max(point[index] - step, signal.range[0])
+    high[index] = min(point[index] + step, signal.range[1])
     if low[index] >= high[index]:
-        raise InputError(f"{signal.name} cannot be {point[index]:g}; set plant.x_op and plant.u_op within its range")
+        cause = f"{signal.name} cannot be {point[index]:g}, since the FMU declares that it is {signal.range_text}"
+        raise InputError(f"{cause}; set plant.x_op and plant.u_op within its range")
     return low, high
 
 

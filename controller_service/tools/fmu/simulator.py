@@ -1,6 +1,7 @@
 """An FMU as a plant: start it, and step it with an input."""
 
 import json
+import math
 import signal
 import subprocess
 import sys
@@ -12,10 +13,12 @@ import numpy as np
 
 from controller_service.errors import InputError
 from controller_service.files.source import listed, mistake
-from controller_service.tools.fmu.model import Model, Signal, parse_value
+from controller_service.tools.fmu.limits import within_limits
+from controller_service.tools.fmu.model import Model, Settings
+from controller_service.tools.fmu.signals import Signal
+from controller_service.tools.fmu.timing import Clock
+from controller_service.tools.fmu.worker import READY
 from controller_service.tools.runner import Array
-
-Settings = Sequence[tuple[Signal, float]]
 
 _SECONDS_TO_STOP = 5
 
@@ -27,30 +30,45 @@ class Simulator:
         self, model: Model, states: Sequence[Signal], inputs: Sequence[Signal], settings: Settings, dt: float
     ) -> None:
         self.model, self.states, self.inputs, self.dt = model, states, inputs, dt
-        self._parameters = [entry for entry in settings if entry[0].variable.causality != "input"]
+        self._structure = _whole_variables(entry for entry in settings if entry[0].is_structural)
+        self._parameters = [
+            entry for entry in settings if entry[0].variable.causality != "input" and not entry[0].is_structural
+        ]
         self._held_inputs = [entry for entry in settings if entry[0].variable.causality == "input"]
         self._read = list(dict.fromkeys(map(_key, states)))
         self._places = [(self._read.index(_key(state)), state.index) for state in states]
         self._start_time = model.experiment("startTime") or 0.0
+        self._clipped = within_limits(inputs)
+        self._clock = Clock(self._start_time, dt)
         self._steps = 0
+        self._ended_at: float | None = None
         self._worker: subprocess.Popen[str] | None = None
 
     @property
     def time(self) -> float:
-        return self._start_time + self._steps * self.dt
+        return self._start_time + self._steps * self.dt if self._ended_at is None else self._ended_at
 
     def start(self, u: Array, start_values: Settings = ()) -> Array:
         """Begin a new run, and return its first state."""
         if self.model.description.coSimulation.canBeInstantiatedOnlyOncePerProcess:
             self.close()
-        self._steps = 0
-        return self._state(self._call("start", u, settings=_whole_variables([*self._parameters, *start_values])))
+        self._steps, self._ended_at, self._clock = 0, None, Clock(self._start_time, self.dt)
+        settings = _whole_variables([*self._parameters, *start_values])
+        clock = self.model.time_reference
+        return self._state(self._call("start", u, structure=self._structure, settings=settings, clock=clock))
 
     def step(self, u: Array) -> Array | None:
         """The next state, or None if the FMU ends the simulation."""
-        reply = self._call("step", u, dt=self.dt)
+        began, reply = self.time, self._call("step", u, dt=self.dt, varies=self.model.takes_any_step)
+        clock = reply.get("clock")
+        if "ended" not in reply and (fault := self._clock.fault(clock)):
+            raise self._failure(fault)
         self._steps += 1
-        return None if "ended" in reply else self._state(reply)
+        if "ended" not in reply:
+            return self._state(reply)
+        if clock is not None and began <= clock <= self.time:
+            self._ended_at = clock
+        return None
 
     def close(self) -> None:
         worker, self._worker = self._worker, None
@@ -65,13 +83,12 @@ class Simulator:
         worker = self._worker = self._worker or self._spawn()
         assert worker.stdin
         assert worker.stdout
-        inputs = _whole_variables([*self._held_inputs, *zip(self.inputs, u.tolist(), strict=True)])
+        inputs = _whole_variables([*self._held_inputs, *zip(self.inputs, self._clipped(u).tolist(), strict=True)])
         request = {"call": call, "time": self.time, "inputs": inputs, "read": self._read} | arguments
-        with suppress(BrokenPipeError):
+        with suppress(OSError):  # a dead worker's pipe, which Windows reports as an invalid argument
             print(json.dumps(request), file=worker.stdin, flush=True)
         if not (line := worker.stdout.readline()):
-            status = worker.wait()
-            raise self._failure(f"its process died ({signal.strsignal(-status) if status < 0 else f'exit {status}'})")
+            raise self._failure(f"its process died ({_cause_of_death(worker.wait())})")
         reply: dict[str, Any] = json.loads(line)
         if "failure" in reply:
             raise self._failure(reply["failure"])
@@ -81,10 +98,12 @@ class Simulator:
         about = self.model.description
         identity = [str(self.model.folder), about.fmiVersion, about.guid or "", about.coSimulation.modelIdentifier]
         command = [sys.executable, "-P", "-m", "controller_service.tools.fmu.worker", *identity]
-        # In its own session, Ctrl-C reaches only us, and the FMU is shut down in order.
-        return subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True
-        )
+        worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, errors="replace")
+        assert worker.stdout
+        # Python itself may print as it starts, before the worker can turn that away from the pipe.
+        while (line := worker.stdout.readline()) and line.strip() != READY:
+            sys.stderr.write(line.lstrip("\n"))
+        return worker
 
     def _state(self, reply: dict[str, Any]) -> Array:
         x = np.array([reply["values"][variable][index] for variable, index in self._places])
@@ -97,6 +116,12 @@ class Simulator:
         return mistake(self.model.path, f"the FMU failed at time {self.time:g} (step {self._steps}): {cause}")
 
 
+def _cause_of_death(status: int) -> str | None:
+    if status < 0:
+        return signal.strsignal(-status)
+    return f"exit {status}" if status < 256 else f"exception 0x{status:X}"  # on Windows, 0xC0000005 is a bad address
+
+
 def _key(signal: Signal) -> tuple[str, int, int]:
     return signal.variable.type, signal.variable.valueReference, signal.size
 
@@ -104,9 +129,14 @@ def _key(signal: Signal) -> tuple[str, int, int]:
 def _whole_variables(settings: Iterable[tuple[Signal, float]]) -> list[tuple[str, int, list[float]]]:
     """An array is set as a whole, so its other elements keep their start values."""
     arrays: dict[tuple[str, int, int], list[float]] = {}
+    names = {}
     for element, value in settings:
         if _key(element) not in arrays:
-            start = [parse_value(word) for word in (element.variable.start or "0").split()]
-            arrays[_key(element)] = start if len(start) == element.size else start[:1] * element.size
+            arrays[_key(element)] = element.start_values() or [math.nan] * element.size
+            names[_key(element)] = element.variable.name
         arrays[_key(element)][element.index] = value
+    for key, values in arrays.items():
+        if any(map(math.isnan, values)):
+            cause = f"the start values of {names[key]} do not fit its size of {len(values)}"
+            raise InputError(f"{cause}; give all its elements with --set {names[key]}")
     return [(kind, reference, values) for (kind, reference, _), values in arrays.items()]

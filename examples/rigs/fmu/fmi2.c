@@ -79,6 +79,12 @@ fmi2Status fmi2GetBooleanStatus(fmi2Component c, const fmi2StatusKind kind, fmi2
     return fmi2OK;
 }
 
+fmi2Status fmi2GetRealStatus(fmi2Component c, const fmi2StatusKind kind, fmi2Real *value) {
+    carts_enter(c, "GetRealStatus", STEP_FAILED, 0);
+    *value = ((Carts *)c)->values[TIME];
+    return kind == fmi2LastSuccessfulTime ? fmi2OK : fmi2Discard;
+}
+
 fmi2Status fmi2Terminate(fmi2Component c) {
     carts_enter(c, "Terminate", STEPPING | STEP_FAILED, TERMINATED);
     return fmi2OK;
