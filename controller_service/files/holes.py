@@ -13,6 +13,7 @@ from controller_service.files.variables import Array
 Missing = Literal["refuse", "skip", "fill"]
 OPTION = "--missing {}"
 _LOGGER_CODES = (-9999, -7999, -99999)
+_FAR_FROM_CODES = -4000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Samples:
     notes: tuple[str, ...]
     lines: list[int]  # of each row, in a text file
     empty_rows: NDArray[np.intp]  # for each row that had no cell at all and was left out, the sample below it
+    has_clock: bool
 
     def place(self, row: int) -> str:
         return f"line {self.lines[row]}" if self.lines else f"row {row + 1}"
@@ -31,10 +33,12 @@ class Samples:
 def mend(samples: Samples, missing: Missing, notes: list[str], option: str = OPTION) -> tuple[Array, str]:
     """Finite values, and in a few words what was done to get them."""
     values = find_holes(samples, missing, notes, option)
-    if missing != "refuse":
-        values = np.insert(values, samples.empty_rows, np.nan, axis=0) if samples.empty_rows.size else values
-    elif samples.empty_rows.size:
-        notes.append(f"if the {samples.empty_rows.size} empty row(s) are lost samples, add {option.format('fill')}")
+    # Beside a clock, an empty row is only a space: were a sample lost there, the time would show it.
+    if samples.empty_rows.size and not samples.has_clock:
+        if missing == "refuse":
+            notes.append(f"if the {samples.empty_rows.size} empty row(s) are lost samples, add {option.format('fill')}")
+        else:
+            values = np.insert(values, samples.empty_rows, np.nan, axis=0)
     lost = lost_rows(values)
     if not lost.any():
         return values, ""
@@ -72,7 +76,7 @@ def _without_codes(samples: Samples, missing: Missing, notes: list[str], option:
     values, codes = samples.values, np.isin(samples.values, _LOGGER_CODES)
     if not codes.any():
         return values
-    is_apart = np.nanmin(np.where(codes, 0, values), axis=0, initial=0) > max(_LOGGER_CODES) / 2
+    is_apart = np.nanmin(np.where(codes, 0, values), axis=0, initial=0) > _FAR_FROM_CODES
     taken = codes & is_apart & (missing != "refuse")
     for cells, is_taken in ((taken, True), (codes & ~taken, False)):
         if cells.any():

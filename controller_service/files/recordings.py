@@ -88,9 +88,8 @@ def read_samples(path: Path, *, columns: Sequence[str] | None = None, variable: 
         if columns is None and len(chosen) > 1 and rises_evenly(values[:, 0]):
             notes.append(f"{names[chosen[0]]} rises evenly and was kept; if it is time, leave it out with --columns")
     lines, empty = (table.lines, table.empty) if isinstance(table, TextTable) else ([], [])
-    # Beside a clock, an empty row is only a space: were a sample lost there, the time would show it.
-    empty_rows = np.searchsorted(lines, [] if clocks else empty)
-    return Samples(path, values, tuple(names[j] for j in chosen), tuple(dict.fromkeys(notes)), lines, empty_rows)
+    chosen_names, empty_rows = tuple(names[j] for j in chosen), np.searchsorted(lines, empty)
+    return Samples(path, values, chosen_names, tuple(dict.fromkeys(notes)), lines, empty_rows, bool(clocks))
 
 
 def _find_clocks(

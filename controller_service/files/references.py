@@ -13,7 +13,7 @@ from controller_service.files.choice import choose, unused_models
 from controller_service.files.literals import parse_matrix
 from controller_service.files.models import model_keys
 from controller_service.files.shapes import BASE_KEYS, COST_VECTORS, NOISE_KEYS, OUTPUT_KEYS, PLANT_VECTORS, as_setting
-from controller_service.files.sizes import check_shape, check_table, plant_watch, read_text, setting
+from controller_service.files.sizes import check_shape, plant_watch, read_table_text, setting
 from controller_service.files.source import Source, listed, mistake, open_source
 from controller_service.files.tables import parse_table
 from controller_service.files.variables import Variables, contents, find
@@ -165,8 +165,7 @@ class Resolver:
         if name is not None:
             raise mistake(path, f"a text table has no variables; name the file alone, without {name}")
         notes: list[str] = []
-        check_table(path, text := read_text(source, notes), key)
-        table = parse_table(path, text, notes)
+        table = parse_table(path, read_table_text(source, key, notes), notes)
         columns = table.used()
         # Labels beside the rows, as pandas and R write them, have no name above them.
         if len(columns) > 1 and not table.names[0] and all(table.names[1:]) and columns[0] == 0:

@@ -12,7 +12,7 @@ from controller_service.control.plant_config import MAX_STATES
 from controller_service.errors import InputError
 from controller_service.files.cells import is_number
 from controller_service.files.rows import split_rows
-from controller_service.files.source import Source, decode, mistake
+from controller_service.files.source import Source, decode, decode_head, mistake
 from controller_service.files.variables import Array, Shape, Variables, Watch, dimensions, loaded, numbers
 
 MOST_VALUES = 5_000_000  # in a text config
@@ -25,6 +25,7 @@ _BRACKETS = re.compile(rf"""\s*{_ANCHOR}(?:-\s+{_ANCHOR})?(["']*|[|>][-+]?\s+)\[
 _DASHES = re.compile(rf"\s*{_ANCHOR}(?:-\s+{_ANCHOR}- |- (?=\*))")
 _ENTRY = re.compile(r"(?<![\w.])(?:[-+]?\.?\d|\*\w)[\w.+-]*")  # a number, or a YAML alias
 _LONGEST_ROW = 100 * MAX_STATES  # characters that are looked at, in which a row that is too long shows itself
+_HEAD = 2**19  # bytes
 _MARGIN = 100  # lines of a table that may be titles
 
 
@@ -68,13 +69,20 @@ def setting(path: Path, variables: Variables, name: str, key: str = "") -> Array
 
 
 def read_text(source: Source, notes: list[str]) -> str:
-    """Of a config, or of a table that it refers to."""
     if source.size > _MOST_TEXT:
         raise mistake(source.path, too_large(f"holds {source.size / 1e6:,.0f} MB of text"))
     return decode(source.path, source.read(), notes)
 
 
-def check_table(path: Path, text: str, key: str) -> None:
+def read_table_text(source: Source, key: str, notes: list[str]) -> str:
+    if source.size > _HEAD:
+        head = decode_head(source.read(0, _HEAD))
+        _check_table(source.path, head.rpartition("\n")[0] or head, key)
+    _check_table(source.path, text := read_text(source, notes), key)
+    return text
+
+
+def _check_table(path: Path, text: str, key: str) -> None:
     """Judge a table by its first lines. One that only just passes a limit is left for `check_shape`."""
     limit = _limit(key)
     rows = list(islice(re.finditer(r"^[ \t\"]*[-+−]?[.,]?\d", text, re.MULTILINE), limit + _MARGIN))

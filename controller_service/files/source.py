@@ -123,6 +123,11 @@ def decode(path: Path, data: bytes, notes: list[str]) -> str:
     return text
 
 
+def decode_head(data: bytes) -> str:
+    """The start of a text, which may be cut in the middle of a character."""
+    return data.decode(_evident_encoding(data) or "utf-8", "replace").replace("\r", "\n")
+
+
 def _decode_doubtful(data: bytes, notes: list[str]) -> str:
     """Code pages agree on digits and separators, so a wrong guess can spoil a name but not a number."""
     text = data.decode("utf-8", "replace")

@@ -196,7 +196,8 @@ def test_identify_fits_nothing_across_a_hole(tmp_path, monkeypatch, capsys, name
     np.savez("log.npz", t=rows[:, 0], x=rows[:, 1], u=rows[:, 2])
     Path("log.csv").write_text("time,x,u\n" + table("null", rows=rows))
     rows[[200, 270]] = np.nan
-    Path("bare.csv").write_text("x,u\n" + table("", rows=rows[3:, 1:]))
+    rows[~np.isnan(rows[:, 1]), 0] = np.arange(464)  # a count of the rows that were written hides the loss
+    Path("bare.csv").write_text("sample,x,u\n" + table("", rows=rows[3:]))
     command = ["identify", name, signals, "x", "--inputs", "u", "--json"]
     if missing:
         assert main(command) == 1

@@ -16,7 +16,7 @@ from controller_service.control.costs.penalties import MAX_FACES
 from controller_service.errors import InputError
 from controller_service.files import documents, references, sizes
 from controller_service.files.configs import read_config
-from controller_service.files.matlab import elements, v5
+from controller_service.files.matlab import elements, objects
 from controller_service.files.recordings import read_recording
 from tests.files.matlab_objects import ss, timeseries
 
@@ -111,7 +111,7 @@ def test_a_compressed_plant_is_not_even_inflated(tmp_path, monkeypatch):
     save_to_mat(str(tmp_path / "object.mat"), {"G": ss(LARGE, COLUMN, COLUMN.T, 0, 1)}, version="v7")
     skip_to, reached = elements.Stream.skip_to, [0]
     monkeypatch.setattr(elements.Stream, "skip_to", lambda stream, end: (reached.append(end), skip_to(stream, end)))
-    monkeypatch.setattr(v5, "_HUGE", LARGE.nbytes // 2)
+    monkeypatch.setattr(objects, "_HUGE", LARGE.size // 2)
     for name in ("struct.mat:rig", "object.mat"):
         with pytest.raises(InputError, match=f"{N}×{N}"):
             read_config(tmp_path / name)
@@ -176,10 +176,10 @@ def test_what_only_looks_oversized(tmp_path):
     assert np.shape(read_config(tmp_path / "loop.toml")[0]["cost"]["F"]) == (MAX_FACES, 2)
 
 
-@pytest.mark.parametrize(("shape", "cause"), [((N, 2), "rows"), ((3, N), "columns")])
+@pytest.mark.parametrize(("shape", "cause"), [((N, 2), "rows"), ((3, N), "columns"), ((N, N), "columns")])
 def test_a_table_is_judged_by_its_first_lines(tmp_path, monkeypatch, shape, cause):
-    np.savetxt(tmp_path / "A.csv", np.ones(shape), delimiter=",")
+    (tmp_path / "A.csv").write_text((",".join(["1.000000e+00"] * shape[1]) + "\n") * shape[0])
     (tmp_path / "loop.toml").write_text('plant.A = "A.csv"')
-    monkeypatch.delattr(references, "parse_table")
-    with pytest.raises(InputError, match=f"has over 1000 {cause}"):
+    monkeypatch.setattr(references, "parse_table", None)
+    with nothing_expanded(), pytest.raises(InputError, match=f"has over 1000 {cause}"):
         read_config(tmp_path / "loop.toml")

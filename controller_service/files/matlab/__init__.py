@@ -14,6 +14,7 @@ from typing import Any
 
 from controller_service.extras import require_extra
 from controller_service.files.matlab import v5, worker
+from controller_service.files.matlab.objects import HugeModel
 from controller_service.files.source import Source, decoding
 from controller_service.files.variables import (
     Unreadable,
@@ -62,12 +63,10 @@ def _read_v5(source: Source, watch: Watch | None) -> Variables:
     variables, models = v5.survey(source, watch)
 
     def properties() -> Any:
-        others = [each for name, each in variables.items() if name not in models and isinstance(each, Unreadable)]
-        is_alone = len(models) == 1 and all(each.what == "text" for each in others)
         try:
-            pruned = v5.models_alone(source, list(models.values()), is_alone=is_alone)
-        except v5.HugeModel as huge:
-            return [{"Data_": {"a": str(huge)}}]
+            pruned = v5.models_alone(source, list(models.values()), is_alone=_has_one_object(variables))
+        except HugeModel as huge:
+            return huge.models()
         with TemporaryDirectory() as folder:
             (copy := Path(folder, "models.mat")).write_bytes(pruned)
             return worker.run("models", copy, len(models))
@@ -100,8 +99,13 @@ def _read_v73(source: Source) -> Variables:
                 variables[name] = Unreadable(what)
             case _:
                 variables[name] = str(found)
-    properties = partial(ask, "models_v73", [node for _, node in classes.values()])
+    properties = partial(ask, "models_v73", [node for _, node in classes.values()], _has_one_object(variables))
     return variables | _models(source, {name: each[0] for name, each in classes.items()}, properties)
+
+
+def _has_one_object(variables: Variables) -> bool:
+    """Cell arrays and arrays of structs count too, since objects may be in them."""
+    return sum(isinstance(each, Unreadable) and each.what != "text" for each in variables.values()) == 1
 
 
 def _models(source: Source, classes: dict[str, str], read_all: Callable[[], Any]) -> Variables:

@@ -15,9 +15,22 @@ from controller_service.files.variables import Shape
 MOST_BYTES = 200_000_000  # of a file's objects, without their oversized arrays
 # Any model that we can control fits, with room for the channels of its delays.
 _LONGEST_SIDE, _MOST_ENTRIES = 1200, 1200**2
+_HUGE = 2000**2  # entries
 _STAND_IN = "oversized array of "
 _IRRELEVANT = re.compile(r"UserData|Notes_?|Name_?|(Input|Output|State)(Name|Unit|Group|Path)_?")
 _DEEPEST = 6
+
+
+class HugeModel(Exception):
+    """The file's only object has a matrix of this shape, which can only be its A, so the rest need not be read."""
+
+    @staticmethod
+    def check(shape: Shape) -> None:
+        if shape == shape[::-1] and math.prod(shape) > _HUGE:
+            raise HugeModel(shape)
+
+    def models(self) -> list[Any]:
+        return [{"Data_": {"a": stand_in(self.args[0])}}]
 
 
 def is_oversized(shape: Shape) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from controller_service.files.matlab import elements as mat
 from controller_service.files.matlab.elements import Header, Stream
-from controller_service.files.matlab.objects import MOST_BYTES, is_oversized, stand_in
+from controller_service.files.matlab.objects import MOST_BYTES, HugeModel, is_oversized, stand_in
 from controller_service.files.source import Source
 from controller_service.files.variables import (
     FEW_ENTRIES,
@@ -27,7 +27,7 @@ from controller_service.files.variables import (
 
 _HEADER, _STORE = 128, slice(116, 124)  # the file's header, and where it gives the start of the objects' store
 _CODECS = {mat.UINT16: "utf-16", mat.UTF16: "utf-16", mat.UTF32: "utf-32"}
-_HUGE = 2**25  # bytes
+_WORTH_VERIFYING = 2**25  # bytes at the end of a struct, which are inflated only to reach its checksum
 _SMALL = 4096  # bytes of an array in the store that is copied without a look inside
 
 
@@ -37,10 +37,6 @@ class Handle:
 
     matlab_class: str
     reference: bytes
-
-
-class HugeModel(Exception):
-    """Its text stands in for a state matrix that would take seconds to inflate."""
 
 
 def survey(source: Source, watch: Watch | None) -> tuple[Variables, dict[str, Handle]]:
@@ -73,7 +69,7 @@ def survey(source: Source, watch: Watch | None) -> tuple[Variables, dict[str, Ha
         header, start = stream.header(), stream.next_start
         if header.name and not header.name.startswith("__"):  # the store has no name
             end = visit(stream, header, header.name)
-            if header.kind == mat.STRUCT and end < stream.position + _HUGE:
+            if header.kind == mat.STRUCT and end < stream.position + _WORTH_VERIFYING:
                 stream.skip_to(end)
             if stream.position >= end:
                 stream.verify()
@@ -142,8 +138,7 @@ def _numbers(stream: Stream, header: Header) -> NDArray[Any]:
 def models_alone(source: Source, models: list[Handle], *, is_alone: bool) -> bytes:
     """A MAT-file with only these objects, as m0, m1..., and with a stand-in for each oversized array in its store.
 
-    mat-io reads a store whole, and it also holds every table, time series and simulation log of the workspace. If one
-    model `is_alone` there, a huge square matrix is its own.
+    mat-io reads a store whole, and it also holds every table, time series and simulation log of the workspace.
     """
     order, head = _order(source), source.read(0, _HEADER)
     (start,) = struct.unpack(f"{order}Q", head[_STORE])
@@ -172,8 +167,8 @@ def _pruned(stream: Stream, depth: int, is_alone: bool, *, is_index: bool = Fals
     is_large = is_oversized(header.shape) or (not is_container and size > MOST_BYTES)
     if (depth > 2 and not is_index and is_large) or (depth == 1 and header.matlab_class != "FileWrapper__"):
         text = stand_in(header.shape)
-        if is_alone and depth == 3 and size > _HUGE and header.shape == header.shape[::-1]:
-            raise HugeModel(text)
+        if is_alone and depth == 3:
+            HugeModel.check(header.shape)
         stream.skip_to(header.end)
         words = mat.element(order, mat.UTF8, text.encode())
         return mat.array(order, Header(mat.CHAR, (1, len(text)), "", "", 0), words)

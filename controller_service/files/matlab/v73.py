@@ -86,27 +86,32 @@ def _array(node: Any) -> NDArray[Any]:
     return np.asarray(array["real"] + 1j * array["imag"]) if array.dtype.names else array
 
 
-def models_v73(path: str, nodes: list[str], scratch: str) -> list[Any]:
+def models_v73(path: str, nodes: list[str], is_alone: bool, scratch: str) -> list[Any]:
     """The objects' properties, by way of a copy that is pruned as `v5.models_alone` explains."""
     with _opened(path) as file, h5py.File(scratch, "w", userblock_size=_USER_BLOCK) as copy:
-        copier = _Copier(file, copy)
+        copier = _Copier(file, copy, is_alone)
         for index, node in enumerate(nodes):
             copier.copy(file[node], f"m{index}", 0)
-        copier.copy(file["#subsystem#/MCOS"], "#subsystem#/MCOS", 0)
-        copy["#subsystem#/MCOS"].attrs["MATLAB_class"] = np.bytes_("FileWrapper__")
+        try:
+            copier.copy(file["#subsystem#/MCOS"], "#subsystem#/MCOS", 0)
+        except objects.HugeModel as huge:
+            return huge.models()
     with open(path, "rb") as original, open(scratch, "r+b") as stream:
         stream.write(original.read(_USER_BLOCK))
     return objects.models(Path(scratch), len(nodes))
 
 
 class _Copier:
-    def __init__(self, file: Any, target: Any) -> None:
+    def __init__(self, file: Any, target: Any, is_alone: bool) -> None:
+        self._is_alone = is_alone
         self._file, self._target, self._room = file, target, objects.MOST_BYTES
         self._references: dict[Any, Any] = {}
 
     def copy(self, node: Any, name: str, depth: int, *, whole: bool = False) -> Any:
         """`whole` is for the store's index and a sparse matrix's parts, which are long beside what they describe."""
         if depth and not whole and objects.is_oversized(_shape(node)):
+            if self._is_alone and depth == 1:
+                objects.HugeModel.check(_shape(node))
             made = self._target.create_dataset(
                 name, data=np.array([[ord(c)] for c in objects.stand_in(_shape(node))], "u2")
             )
