@@ -30,8 +30,8 @@ def echo_datagrams(stack: ExitStack, is_compiled: bool) -> str:
     arguments = (bound.fileno(), np.zeros(LARGEST_DATAGRAM, np.uint8), np.zeros(16, np.uint8), np.zeros(1, np.int32))
 
     def interpreted(*_: object) -> None:
-        while True:
-            with suppress(ConnectionError):  # Windows reports here that an earlier reply found no port
+        while bound.fileno() >= 0:
+            with suppress(OSError):  # the socket was closed, or Windows reports that an earlier reply found no port
                 bound.sendto(*bound.recvfrom(LARGEST_DATAGRAM))
 
     echo = machine_code(_echo, *arguments) if is_compiled else interpreted
