@@ -105,7 +105,9 @@ def _check_options(args: argparse.Namespace) -> None:
     if not args.config:
         refuse_options(args, ("time",), "describes the A and B of a CONFIG, and there is none")
     if not args.disturbance:
-        refuse_options(args, ("disturbance_inputs", "columns", "variable"), "needs a recording from --disturbance")
+        refuse_options(
+            args, ("disturbance_inputs", "columns", "variable", "missing"), "needs a recording from --disturbance"
+        )
     elif not args.disturbance_inputs:
         raise InputError("--disturbance needs --disturbance-inputs, to say which of the FMU's inputs it drives")
     for path, suffixes in ((args.output, (".csv",)), (args.save_config, tuple(FORMATS))):
