@@ -193,6 +193,19 @@ def test_late_and_broken_replies_never_reach_the_plant(rig, script):
         assert (answer.result, answer.u, answer.message[:7]) == (DEGRADED, [2], "stale?!")
 
 
+def test_replies_that_queue_up_after_a_miss_lock_no_step_out(rig, script):
+    with rig(script.endpoint, deadline_us=400_000) as driver:
+        script.open(driver)
+        assert driver.step(1, 0).result == MISSED
+        script.take()
+        for t in (1, 2):
+            driver.write(1, 0)
+            script.take()
+            for answered in (t - 1, t - 1, t):
+                script.reply({"type": "control", "t": answered, "u": [answered / 4], "status": "ok"})
+            assert driver.read().u == [t / 4]
+
+
 def test_a_lost_request_is_sent_again(rig, script):
     with rig(script.endpoint) as driver:
         script.open(driver)

@@ -16,6 +16,7 @@ from controller_service.files.writing import write_config
 from controller_service.protocol.order import StepCounter
 from controller_service.service.launch import launch
 from controller_service.service.transports.udp import open_lanes
+from tests.rigs.lossy import HOST, lossy
 from tests.rigs.output_loops import LEARNING, closed_loop
 from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process, output_of
 
@@ -149,11 +150,15 @@ def test_the_journal_carries_a_lane_across_a_kill(tmp_path):
     assert main(["replay", str(tmp_path / "state")]) == 0
 
 
-def test_the_example():
+def test_the_example_gets_over_late_lost_and_doubled_replies():
+    faults = {10: "delay reply", 20: "lose reply", 30: "double", 40: "stray", 50: "delay reply", 51: "delay reply"}
     with launch(EXAMPLES / "stage.toml", "--udp", "0") as server, Connection(server.endpoint) as connection:
-        port = server.endpoints[1].rpartition(":")[2]
-        assert_learns_to_reject_the_shake(output_of(sys.executable, EXAMPLES / "udp_stage.py", port))
-        assert connection.request({"type": "stats", "loop": "udp"})["steps"] > 2000
+        with lossy(server, udp_faults=faults) as relay:
+            report = output_of(sys.executable, EXAMPLES / "udp_stage.py", f"{HOST}:{relay.port}")
+        assert_learns_to_reject_the_shake(report)
+        statistics = connection.request({"type": "stats", "loop": "udp"})
+        assert statistics["steps"] > 2000
+        assert not statistics["unapplied"]
 
 
 @pytest.mark.parametrize(
