@@ -83,8 +83,8 @@ def lossy(server, faults=None, udp_faults=None):
 
         def run():
             while not done.is_set():
-                for ready, _ in poller.poll(10):
-                    relay.pass_message() if ready is relay.front else relay.pass_datagram()
+                if ready := dict(poller.poll(10)):  # datagrams first, since a client sends them first
+                    relay.pass_datagram() if relay.inbox.fileno() in ready else relay.pass_message()
 
         thread = threading.Thread(target=run)
         thread.start()

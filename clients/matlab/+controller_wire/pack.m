@@ -1,13 +1,14 @@
 function bytes = pack(value)
 %PACK A value as msgpack.
 %   A struct is a map, without its empty numeric fields, and a cell is a list. A matrix is a list of rows, even if it
-%   has one row or one column; only the fields x and u_applied, which are sent at every step, are flat.
+%   has one row or one column; only the fields x and u_applied, which are sent at every step, are flat. A field
+%   named state is binary data if it is uint8.
 if isa(value, 'string')
     if isscalar(value), value = char(value); else, value = cellstr(value); end
 end
 if ischar(value)
-    text = uint8([]);
-    if ~isempty(value), text = unicode2native(value, 'UTF-8'); end
+    text = uint8(value);
+    if any(text > 127), text = unicode2native(value, 'UTF-8'); end
     bytes = [header(numel(text), 160, 32, 218), text(:).'];
 elseif isstruct(value) && isscalar(value)
     bytes = pack_map(value);
@@ -39,6 +40,8 @@ for i = 1:numel(keys)
     if isnumeric(item) && isempty(item), continue; end
     if any(strcmp(keys{i}, {'x', 'u_applied'})) && isnumeric(item) && isreal(item) && isvector(item)
         packed = flat(item);
+    elseif strcmp(keys{i}, 'state') && isa(item, 'uint8')
+        packed = [header(numel(item), 0, 0, 197), item(:).'];
     else
         packed = controller_wire.pack(item);
     end

@@ -9,7 +9,8 @@ end
 end
 
 function [value, at] = next_value(bytes, at)
-tag = double(take(bytes, at, 1));
+if at > numel(bytes), take(bytes, at, 1); end
+tag = double(bytes(at));
 at = at + 1;
 if tag < 128
     value = tag;
@@ -57,7 +58,7 @@ end
 
 function [count, at] = next_count(bytes, at, width)
 [part, at] = take(bytes, at, width);
-count = polyval(double(part), 256);
+count = 256 .^ (width - 1:-1:0) * double(part(:));
 end
 
 function [text, at] = next_text(bytes, at, count)
