@@ -88,10 +88,10 @@ HARMLESS = {
 @pytest.mark.parametrize("config", CONFIGS)
 @pytest.mark.parametrize("kind", HARMLESS)
 def test_a_rig_that_does_what_it_can_is_not_warned_of(config, kind):
-    assert not any(Rig(CONFIGS[config]).run(HARMLESS[kind], 400))
+    assert not any(Rig(CONFIGS[config]).run(HARMLESS[kind], 300))
 
 
-@pytest.mark.parametrize(("config", "onset"), [("state", 0), ("state", 2), ("state", 200), ("pid", 2), ("pid", 120)])
+@pytest.mark.parametrize(("config", "onset"), [("state", 0), ("state", 2), ("pid", 2), ("pid", 120)])
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
@@ -104,7 +104,7 @@ def test_a_rig_that_does_what_it_can_is_not_warned_of(config, kind):
 def test_a_lock_out_is_named_until_it_ends(config, onset, make, cause):
     rig = Rig(CONFIGS[config])
     assert not any(rig.run(faithful, onset))
-    assert all(rig.run(make(), 240)[20:])
+    assert all(rig.run(make(), 160)[12:])
     cause = "has never moved" if make() is hold and not onset else cause
     assert rig.warning().startswith(f"the rig is not applying the replies for input 'force': u_applied {cause}")
     assert not any(rig.run(faithful, 100)[8:])

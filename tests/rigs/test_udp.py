@@ -12,6 +12,7 @@ from controller_client import Client, Connection
 from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.errors import InputError
+from controller_service.files.configs import read_config
 from controller_service.files.writing import write_config
 from controller_service.protocol.order import StepCounter
 from controller_service.service.launch import launch
@@ -139,26 +140,34 @@ def test_a_lane_waits_for_its_loop_and_can_reply_to_a_fixed_port(server, inbox):
             assert client.stats()["latency_us"]["count"] == 1
 
 
-def test_the_journal_carries_a_lane_across_a_kill(tmp_path):
+def test_the_journal_carries_a_state_loop_and_one_under_a_pid_across_a_kill(tmp_path):
+    samples = closed_loop(LEARNING, 900, eventful=False)
+    alone = Controller(LEARNING | {"learner": {"kind": "none"}})
+    assert max(abs(alone.step(sample.y) - sample.u)[0] for sample in samples[:600]) > 0.05  # so it is learning
     write_config(tmp_path / "plant.json", CONFIG)
-    options = (tmp_path / "plant.json", "--udp", "0", "--state-dir", tmp_path / "state")
-    expected = in_process()
-    for part in (range(120), range(119, 200)):  # the last reply is asked for again, as if it were lost
-        with launch(*options) as server, Rig(server.endpoints[1]) as rig:
+    options = (tmp_path / "plant.json", "--udp", "0", "--udp", "0,loop=pid", "--state-dir", tmp_path / "state")
+    expected, inputs = in_process(), []
+    # The first loop's last reply is asked for again, as if it were lost.
+    for part, readings in ((range(120), samples[:600]), (range(119, 200), samples[600:])):
+        with launch(*options) as server, Rig(server.endpoints[1]) as rig, Rig(server.endpoints[2]) as pid:
+            if not inputs:
+                with Client(server.endpoint, "pid", timeout=120) as of_config:
+                    of_config.close_loop()
+                Client(server.endpoint, "pid", LEARNING, timeout=120).close()
             assert [rig.ask(t, *expected.x[t]) for t in part] == [(OK, expected.u[t, 0]) for t in part]
+            pid.t = len(inputs)
+            inputs += [[pid.step(sample.y)] for sample in readings]
             server.kill()
+    assert inputs == [sample.u for sample in samples]
     assert main(["replay", str(tmp_path / "state")]) == 0
 
 
-def test_the_example_gets_over_late_lost_and_doubled_replies():
+def test_the_example_gets_over_late_lost_and_doubled_replies(server):
     faults = {10: "delay reply", 20: "lose reply", 30: "double", 40: "stray", 50: "delay reply", 51: "delay reply"}
-    with launch(EXAMPLES / "stage.toml", "--udp", "0") as server, Connection(server.endpoint) as connection:
-        with lossy(server, udp_faults=faults) as relay:
-            report = output_of(sys.executable, EXAMPLES / "udp_stage.py", f"{HOST}:{relay.port}")
-        assert_learns_to_reject_the_shake(report)
-        statistics = connection.request({"type": "stats", "loop": "udp"})
-        assert statistics["steps"] > 2000
-        assert not statistics["unapplied"]
+    with opened(server, read_config(EXAMPLES / "stage.toml")[0]) as client, lossy(server, udp_faults=faults) as relay:
+        assert_learns_to_reject_the_shake(output_of(sys.executable, EXAMPLES / "udp_stage.py", f"{HOST}:{relay.port}"))
+        assert client.stats()["steps"] > 2000
+        assert not client.stats()["unapplied"]
 
 
 @pytest.mark.parametrize(
@@ -204,18 +213,3 @@ def test_mistakes_in_the_flags(specs, allowed, cause):
 def test_a_port_in_use(inbox):
     with pytest.raises(InputError, match="cannot bind"):
         open_lanes([str(inbox.getsockname()[1])], [])
-
-
-def test_an_output_loop_under_a_pid_gets_the_same_bits_across_a_kill(tmp_path):
-    samples = closed_loop(LEARNING, 900, eventful=False)
-    alone = Controller(LEARNING | {"learner": {"kind": "none"}})
-    assert max(abs(alone.step(sample.y) - sample.u)[0] for sample in samples[:600]) > 0.05  # so it is learning
-    write_config(tmp_path / "loop.toml", LEARNING)
-    inputs = []
-    for part in (samples[:600], samples[600:]):
-        options = (tmp_path / "loop.toml", "--udp", "0", "--state-dir", tmp_path / "state")
-        with launch(*options) as own, Rig(own.endpoints[1]) as rig:
-            rig.t = len(inputs)
-            inputs += [[rig.step(sample.y)] for sample in part]
-            own.kill()
-    assert inputs == [sample.u for sample in samples]
