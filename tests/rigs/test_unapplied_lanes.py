@@ -10,12 +10,15 @@ import pytest
 from rich.console import Console
 
 from controller_client import Client, Connection
+from controller_service.service.express.thread import IS_SUPPORTED
 from controller_service.service.launch import launch
 from controller_service.service.monitoring.survey import survey
 from controller_service.tools.watch import view
 from tests.observe.test_monitoring import eventually, scrape
 from tests.rigs.stage import CONFIG, SHAKE, A, B
 from tests.rigs.test_udp import Rig
+
+pytestmark = pytest.mark.skipif(not IS_SUPPORTED, reason="needs compiled threads and shared memory")
 
 
 @pytest.mark.parametrize("options", [("--metrics", 0), ("--interpreted",)], ids=["compiled", "interpreted"])
