@@ -207,9 +207,29 @@ def test_a_mishap_costs_about_what_it_costs_the_base(name, base):
     assert set(ours.statuses[:3000]) == {"ok"}
 
 
-@pytest.mark.parametrize(
-    "base", [{}, {"base": {"kind": "pid", "kp": 40, "ki": 150, "kd": 2.5}}], ids=["LQG", "tight PID"]
-)
+TIGHT = with_plant(MOTOR, u_min=-15, u_max=15) | {"base": {"kind": "pid", "kp": 40, "ki": 150, "kd": 2.5}}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_train_of_small_jumps_is_not_learned(seed):
+    """Each is near the threshold, and the filter's tails between them would soon raise that beyond them all."""
+    config, load = TIGHT | {"cost": {"R": 0.001}}, slow_load(4000, seed)
+    put_back = mishap(1000, state=lambda k, x: x if k % 25 else np.array([0.05, 1.0]))
+    ours, theirs = (run(each, load, noise=1e-4, trouble=put_back, start=2000) for each in (config, alone(config)))
+    assert all("jump" in ours.statuses[t : t + 4] for t in range(2000, 3000, 25))
+    assert abs(ours.y[2050:3100]).max() < 1.2 * abs(theirs.y[2050:3100]).max()
+    assert ours.y[-200:].std() < 0.8 * theirs.y[-200:].std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plant_that_is_held_while_the_integrator_winds_up_is_named(seed):
+    held = mishap(400, state=lambda k, x: np.array([0.005 * min(k / 40, 1), 0]) + 0.001 * x)
+    found = run(TIGHT | {"cost": {"R": 0.001}}, slow_load(2700, seed), noise=1e-4, trouble=held, start=2000)
+    assert set(found.statuses[:2000]) == set(found.statuses[2600:]) == {"ok"}
+    assert "no_effect" in found.statuses[2000:2400]
+
+
+@pytest.mark.parametrize("base", [{}, {"base": TIGHT["base"]}], ids=["LQG", "tight PID"])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, seed):
     """Learning leaves another error in the reading than the base would, and the base must not go on acting on that."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import copy, dot, fill, matvec
+from controller_service.compiled.linalg import blend, copy, dot, fill, matvec
 from controller_service.compiled.state import Matrix, Stack, State, Vector
 from controller_service.control.plant import Plant, propagate
 
@@ -30,7 +30,7 @@ _LONGEST_HOLD, _AUDIBLE = 16, 0.1  # a sign is held until its echo is this share
 
 
 class Probe(State):
-    _caches = "plant inverse taps delay hold following"
+    _caches = "plant inverse taps delay hold following change"
 
     plant: Plant
     inverse: Matrix  # B⁺, with each row scaled to find its own input whole
@@ -42,6 +42,9 @@ class Probe(State):
     gathered_residual: float = 0.0
     gathered_input: float = 0.0
     unfelt: Vector  # the filter's prediction, had the outputs stayed at rest
+    origin: Vector  # of its input, which is the one that the trial began with: a step up to that would drown the signs
+    has_origin: int = 0
+    change: Vector
     following: Vector
     seed: int = 1
     input: int = 0
@@ -78,6 +81,8 @@ class Probe(State):
             hold=hold,
             unfelt=unfelt,
             following=following,
+            origin=np.zeros(m),
+            change=np.zeros(m),
             sent=np.zeros(delay + _LAGS),
             sums=np.zeros((_LAGS + 1, 3)),
         )
@@ -102,7 +107,7 @@ def _held_response(plant: Plant, scales: Array, curvature: Array) -> tuple[int, 
 @kernel
 def begin(probe: Probe, input: int) -> None:
     probe.input, probe.heard, probe.residual_noise, probe.felt_noise = input, 0, 0.0, 0.0
-    probe.phase = probe.gathered = 0
+    probe.phase = probe.gathered = probe.has_origin = 0
     fill(probe.sent, 0.0)
     fill(probe.unfelt, 0.0)
     for sums in probe.sums:
@@ -132,7 +137,12 @@ def listen(probe: Probe, w: Array, arrived: Array, is_known: bool) -> None:
     if plant.is_plain:
         probe.gathered_input = arrived[probe.input]
     else:
-        propagate(probe.following, plant.A, probe.unfelt, plant.B, arrived)
+        if not probe.has_origin:
+            copy(probe.origin, arrived)
+            probe.has_origin = 1
+        copy(probe.change, arrived)
+        blend(probe.change, 1.0, probe.origin, -1.0)
+        propagate(probe.following, plant.A, probe.unfelt, plant.B, probe.change)
         probe.gathered_input += dot(taps, probe.following[: plant.n])
         copy(probe.unfelt[plant.n : plant.own], probe.following[plant.n :])
         matvec(probe.unfelt[plant.n : plant.queue], 1.0, plant.L, probe.following, -1.0)

@@ -12,6 +12,10 @@ from controller_service.control.estimators.residual import Estimator
 _WILD = 8.0  # times a channel's recent peak: twice what the spike filter clips, so that heavy tails raise no alarm
 _FILTERED_WILD, _GROWTH = 3.5, 1.03  # an innovation has light tails, but a jump enters it over several steps
 _STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
+# For so many steps after a jump a smaller one counts too, if it is so many times the recent mean size and change.
+_ALERT, _TALL, _SUDDEN, _RECENT_RATE = 256, 2.0, 5.0, 1 / 16
+_APART, _TRAIN_GROWTH = 8, 1.0005  # steps between the jumps of a train, during which the peak only creeps up
+_OUTGROWN = 1.5  # times an earlier peak, for the mean size
 _WARM_UP, _EARLY_ROOM = 8, 16.0  # residuals before any is called wild; the peak of few is given more headroom
 _SIGNIFICANT = 0.25  # of the usual peaks' energy: a spike that costs less is clipped without a word
 _MOVES = 16  # that a channel must make before its habits are known
@@ -27,6 +31,11 @@ class Readings(State):
     weights: Vector  # the cost of a unit residual on each channel
     count: int = 0
     peak: Vector  # of each innovation, which may grow only so much a step
+    level: Vector  # its recent mean size, its mean change, and its last value
+    unrest: Vector
+    earlier: Vector
+    since_jump: int = _ALERT
+    in_train: int = 0
     last: Vector
     moves: Vector
     move: Vector  # the size of the latest
@@ -39,7 +48,7 @@ class Readings(State):
 
     @classmethod
     def unseen(cls, P: Array, n: int) -> "Readings":
-        names = ("peak", "last", "moves", "move", "resolution", "repeats", "habit")
+        names = ("peak", "level", "unrest", "earlier", "last", "moves", "move", "resolution", "repeats", "habit")
         return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
 
 
@@ -83,22 +92,59 @@ def _count_stillness(readings: Readings, move: float, missed: float) -> None:
 @kernel
 def is_wild(readings: Readings, estimator: Estimator, was_wild: bool) -> bool:
     """Whether the residual is far outside anything seen of late; or, if it long `was_wild`, still outside."""
-    w, peak, wild = estimator.w, estimator.spikes.peak, _WILD
+    peak, wild = estimator.spikes.peak, _WILD
     if len(estimator.plant.L):
+        growth = _TRAIN_GROWTH if readings.in_train else _GROWTH
         for i in range(len(peak)):
             is_known = readings.count > _WARM_UP and readings.peak[i] > 0.0
-            readings.peak[i] = min(peak[i], _GROWTH * readings.peak[i]) if is_known else peak[i]
+            readings.peak[i] = min(peak[i], growth * readings.peak[i]) if is_known else peak[i]
         peak, wild = readings.peak, _FILTERED_WILD
     headroom = _STILL_WILD if was_wild else wild * (1.0 + _EARLY_ROOM / max(readings.count, 1))
-    usual, excess, worst = 0.0, 0.0, 0.0
+    if _stands_out(readings, estimator, peak, headroom, False):
+        return True
+    readings.count += 1
+    return False
+
+
+@kernel
+def is_repeat(readings: Readings, estimator: Estimator, matters: bool) -> bool:
+    """Whether an innovation jumps again. The filter blurs a train of jumps into what would pass for a louder load."""
+    readings.since_jump += 1
+    is_alert = matters and readings.since_jump < _ALERT
+    found = is_alert and _stands_out(readings, estimator, readings.peak, _STILL_WILD, True)
+    readings.in_train = is_alert and (readings.in_train > 0 or (found and readings.since_jump > _APART))
+    for i in range(len(readings.level)):
+        w = min(max(estimator.w[i], -1e100), 1e100)
+        readings.level[i] += _RECENT_RATE * (abs(w) + 1e-100 - readings.level[i])
+        readings.unrest[i] += _RECENT_RATE * (abs(w - readings.earlier[i]) + 1e-100 - readings.unrest[i])
+        readings.earlier[i] = w
+    return found
+
+
+@kernel
+def has_outgrown(readings: Readings, w: Array, peak: Array) -> bool:
+    """Whether the innovation has crept far beyond an earlier peak, as when a base winds up against a held plant."""
+    level = earlier = 0.0
+    for i in range(len(peak)):
+        level += readings.weights[i] * min(readings.level[i], abs(w[i])) ** 2
+        earlier += readings.weights[i] * peak[i] ** 2
+    return level > _OUTGROWN**2 * earlier > 0.0
+
+
+@kernel
+def _stands_out(readings: Readings, estimator: Estimator, peak: Array, headroom: float, must_leap: bool) -> bool:
+    w, usual, excess, worst = estimator.w, 0.0, 0.0, 0.0
     for i in range(len(readings.weights)):
         usual += readings.weights[i] * peak[i] ** 2
-        if abs(w[i]) > max(headroom * peak[i], estimator.rounding[i]):
+        if abs(w[i]) > max(headroom * peak[i], estimator.rounding[i]) and (not must_leap or _leaps(readings, w, i)):
             energy = readings.weights[i] * w[i] ** 2
             excess += energy
             if energy > worst:
                 worst, readings.channel = energy, i
-    if readings.count >= _WARM_UP and excess > _SIGNIFICANT * usual:
-        return True
-    readings.count += 1
-    return False
+    return readings.count >= _WARM_UP and excess > _SIGNIFICANT * usual
+
+
+@kernel
+def _leaps(readings: Readings, w: Array, i: int) -> bool:
+    size, change = abs(w[i]), abs(w[i] - readings.earlier[i])
+    return bool(size > _TALL * readings.level[i] and change > _SUDDEN * readings.unrest[i])

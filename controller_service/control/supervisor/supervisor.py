@@ -26,8 +26,24 @@ from controller_service.control.plant import Plant
 from controller_service.control.samples import CLEAR, ROLL_BACK, SUSPECT, TRIAL, UNPROVEN
 from controller_service.control.supervisor import trial as trials
 from controller_service.control.supervisor.probe import Probe, begin, listen, next_signal
-from controller_service.control.supervisor.readings import SLOWING, STILL, Readings, is_stuck, is_wild
-from controller_service.control.supervisor.trial import OF_ACTION, OF_JUMP, OF_STILLNESS, Trial, hear, open_trial
+from controller_service.control.supervisor.readings import (
+    SLOWING,
+    STILL,
+    Readings,
+    has_outgrown,
+    is_repeat,
+    is_stuck,
+    is_wild,
+)
+from controller_service.control.supervisor.trial import (
+    OF_ACTION,
+    OF_GROWTH,
+    OF_JUMP,
+    OF_STILLNESS,
+    Trial,
+    hear,
+    open_trial,
+)
 
 CAUSES = ("ok", "jump", "stuck", "no_effect", "saturated")
 _FINE, JUMP, STUCK, NO_EFFECT, SATURATED = range(len(CAUSES))
@@ -125,7 +141,7 @@ def screen(supervisor: Supervisor, estimator: Estimator, x: Array) -> None:
         listen(trial.probe, estimator.w, estimator.arrived, estimator.unknown == 0)
     if estimator.unknown:
         return
-    if is_wild(supervisor.readings, estimator, supervisor.wild >= _PERSISTENT):
+    if _is_jumping(supervisor, estimator):
         for i in range(len(estimator.w)):
             supervisor.wild_peak[i] = max(0.5 * supervisor.wild_peak[i] * (supervisor.wild > 0), abs(estimator.w[i]))
         if len(estimator.plant.L):
@@ -146,6 +162,21 @@ def screen(supervisor: Supervisor, estimator: Estimator, x: Array) -> None:
 
 
 @kernel
+def _is_jumping(supervisor: Supervisor, estimator: Estimator) -> bool:
+    """Behind a filter each jump has a tail, and neither that nor the next jump may raise the usual peak."""
+    readings, trial, is_filtered = supervisor.readings, supervisor.trial, len(estimator.plant.L) > 0
+    is_guarded = is_filtered and supervisor.envelope.count > 0  # a learned action is at stake
+    if is_filtered and is_repeat(readings, estimator, is_guarded):
+        readings.since_jump = 0
+        if trial.kind == OF_JUMP and not trial.failed:  # it was no lasting jump, but one of many
+            trial.kind = trial.withdrawn = 0
+        return True
+    found = is_wild(readings, estimator, supervisor.wild >= (1 if is_guarded else _PERSISTENT))
+    readings.since_jump *= not (found and is_filtered and not supervisor.wild)
+    return found
+
+
+@kernel
 def _note_ringing(supervisor: Supervisor, estimator: Estimator) -> None:
     if not supervisor.wild:  # forget how the jump began
         copy(estimator.spikes.peak, supervisor.readings.peak)
@@ -160,7 +191,8 @@ def _is_lasting(supervisor: Supervisor) -> bool:
     """Whether wild readings keep coming, for another reason than that the filter has yet to settle."""
     if not len(supervisor.plant.L):
         return supervisor.wild >= _PERSISTENT
-    return supervisor.wild >= _LASTING * _PERSISTENT and supervisor.swell >= _RINGING * supervisor.crest
+    steps = min(supervisor.wild, supervisor.readings.since_jump + 1)
+    return steps >= _LASTING * _PERSISTENT and supervisor.swell >= _RINGING * supervisor.crest
 
 
 @kernel
@@ -187,8 +219,12 @@ def supervise(
     elif can_tell and supervisor.readings.stillness >= STILL and envelope.count:
         _open_trial(supervisor, OF_STILLNESS, base, action)
         copy(mean_action, supervisor.held)
+    elif can_tell and _is_creeping(supervisor, estimator):
+        _open_trial(supervisor, OF_GROWTH, base, action)
     blend(action, room(envelope, trial.kind > 0), action[:0], 0.0)
     usual = abs(action[trial.probe.input])
+    if supervisor.readings.in_train and not supervisor.readings.since_jump:
+        _fade(supervisor, mean_action, 1.0)  # held for so long, it would only wind a base up
     if supervisor.saturated:
         fill(action, 0.0)
     elif trial.withdrawn or supervisor.stuck or (supervisor.wild > _LASTING and len(supervisor.plant.L)):
@@ -205,12 +241,20 @@ def supervise(
 
 
 @kernel
+def _is_creeping(supervisor: Supervisor, estimator: Estimator) -> bool:
+    """A policy leaves a steady load to the base's integrator, so it may never press against a plant that is held."""
+    may_probe = supervisor.may_probe > supervisor.frozen and supervisor.envelope.count > 0
+    return may_probe and not supervisor.wild and has_outgrown(supervisor.readings, estimator.w, supervisor.clear_peak)
+
+
+@kernel
 def _watch_base(supervisor: Supervisor, base: Array) -> None:
     """Far beyond the limits the model no longer holds. In any doubt, K gets all that the actuators have."""
     plant, is_saturated = supervisor.plant, False
     for i in range(len(base)):
         level, low, high = supervisor.base_level[i], plant.u_min[i], plant.u_max[i]
-        supervisor.base_level[i] = max(level + _BASE_RATE * (min(abs(base[i] - plant.u_op[i]), 1e100) - level), 1e-200)
+        size = min(abs(min(max(base[i], low), high) - plant.u_op[i]), 1e100)
+        supervisor.base_level[i] = max(level + _BASE_RATE * (size - level), 1e-200)
         margin = 0.0 if supervisor.wild or supervisor.saturated or supervisor.trial.withdrawn else high - low
         if low < plant.u_op[i] < high and not low - margin <= base[i] <= high + margin:
             is_saturated, supervisor.latest_place = True, i
@@ -223,7 +267,7 @@ def _open_trial(supervisor: Supervisor, kind: int, base: Array, action: Array) -
     """Of the input that matters most, among those that are free to move."""
     plant, envelope, chosen, most = supervisor.plant, supervisor.envelope, 0, -1.0
     for i in range(len(action)):
-        part = supervisor.base_level[i] if kind == OF_JUMP else action[i]
+        part = supervisor.base_level[i] if kind in (OF_JUMP, OF_GROWTH) else action[i]
         is_free = plant.u_min[i] < base[i] + action[i] < plant.u_max[i]
         weight = envelope.curvature[i, i] * part**2 * (1.0 if is_free else 1e-3)
         if weight > most:
@@ -246,6 +290,8 @@ def _hear(supervisor: Supervisor, estimator: Estimator, can_tell: bool) -> None:
         allow(envelope, envelope.peak)
         if _is_lasting(supervisor) if len(supervisor.plant.L) else supervisor.wild:
             _accept_jump(supervisor, estimator)
+        if len(supervisor.plant.L) and trial.kind != OF_ACTION:
+            copy(supervisor.clear_peak, estimator.spikes.peak)  # or its growth would be tried again
         if trial.kind == OF_STILLNESS and outcome == trials.ACCEPTED and not trial.failed:
             supervisor.readings.usual_move *= _NEW_QUIET
         supervisor.readings.stillness = trial.kind = trial.withdrawn = trial.failed = 0
@@ -265,11 +311,17 @@ def _accept_jump(supervisor: Supervisor, estimator: Estimator) -> None:
 
 
 @kernel
-def _withdraw(supervisor: Supervisor, action: Array, mean_action: Array) -> None:
+def _fade(supervisor: Supervisor, mean_action: Array, rate: float) -> None:
     """With its sensor gone, K alone would hold the input that carries the load. So no load is dropped here."""
-    for i in range(len(action)):
+    for i in range(len(mean_action)):
         steady = supervisor.steady[i] if 2.0 * supervisor.steady[i] ** 2 > supervisor.square[i] else 0.0
-        mean_action[i] += _FADE_RATE * (steady - mean_action[i])
+        mean_action[i] += rate * (steady - mean_action[i])
+
+
+@kernel
+def _withdraw(supervisor: Supervisor, action: Array, mean_action: Array) -> None:
+    _fade(supervisor, mean_action, _FADE_RATE)
+    for i in range(len(action)):
         last = mean_action[i] if supervisor.trial.withdrawn else supervisor.held[i]
         action[i] = last + _HOLD_RATE * (mean_action[i] - last)
     flush(action)
@@ -296,7 +348,7 @@ def _add_probe(supervisor: Supervisor, base: Array, action: Array, size: float, 
     if is_due and can_tell and supervisor.may_probe > supervisor.frozen:
         usual = supervisor.envelope.mean / math.sqrt(supervisor.envelope.curvature[i, i])
         free = min(plant.u_max[i] - base[i] - action[i], base[i] + action[i] - plant.u_min[i])
-        jumped = _BASE_SHARE * supervisor.base_level[i] if supervisor.wild else 0.0
+        jumped = _BASE_SHARE * supervisor.base_level[i] if supervisor.wild or trial.kind == OF_GROWTH else 0.0
         ceiling = max(min(max(0.5 * size, usual, jumped), free), 0.0)
     action[i] += next_signal(trial.probe, ceiling)
     supervisor.probed_steps += ceiling > 0.0

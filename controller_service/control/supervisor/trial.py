@@ -1,4 +1,5 @@
 """A trial finds out whether the plant still obeys, after a lasting jump, a sudden stillness or a growing action.
+With outputs, an innovation that has crept far beyond its old peak gets one too.
 
 A probe asks whether the input has its effect.
 
@@ -16,7 +17,7 @@ from controller_service.compiled.jit import kernel
 from controller_service.compiled.state import State
 from controller_service.control.supervisor.probe import DEAD, WORKS, Probe, begin, verdict
 
-NONE, OF_JUMP, OF_ACTION, OF_STILLNESS = range(4)
+NONE, OF_JUMP, OF_ACTION, OF_STILLNESS, OF_GROWTH = range(5)
 UNDECIDED, ACCEPTED, RESUMED, FAILED = range(4)
 
 _PATIENCE, _NAMING = 24, 32  # steps: for the probe's answer, and before a lack of effect is reported
@@ -51,7 +52,7 @@ def open_trial(trial: Trial, kind: int, input: int, size: float, is_one_way: boo
     trial.kind, trial.age, trial.waited, trial.size = kind, 0, 0, size
     trial.by_pause = trial.withdrawn = kind == OF_ACTION and (is_relapse or not may_probe)
     trial.withdrawn |= kind == OF_STILLNESS
-    trial.is_one_way = is_one_way or kind == OF_JUMP
+    trial.is_one_way = is_one_way or kind in (OF_JUMP, OF_GROWTH)
     trial.strikes *= is_relapse
 
 
@@ -72,7 +73,10 @@ def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: b
         return ACCEPTED
     if trial.kind == OF_ACTION and not trial.withdrawn and pressure < _EASED:
         return ACCEPTED
-    trial.withdrawn |= age >= _PATIENCE + _MORE_PATIENCE * (trial.probe.hold - 1)
+    patience = _PATIENCE + _MORE_PATIENCE * (trial.probe.hold - 1)
+    if trial.kind == OF_GROWTH and not trial.withdrawn:  # the action is within its envelope, so needs no pause
+        return ACCEPTED if age >= 2 * patience else UNDECIDED
+    trial.withdrawn |= age >= patience
     trial.waited += trial.withdrawn
     pauses = min(trial.probe.hold, _MOST_PAUSES) if trial.is_one_way else 1
     pauses = max(pauses, 1 << min(trial.strikes + trial.failed, _MOST_DOUBLINGS))
