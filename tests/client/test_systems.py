@@ -60,6 +60,22 @@ def test_several_inputs_and_outputs_share_their_modes(dt, speed):
     assert Controller({"plant": plant} | NONE).n_x == 2
 
 
+@pytest.mark.parametrize("dt", [1, 0.25, 0.1])
+@pytest.mark.parametrize("is_fir", [False, True])
+def test_each_entry_keeps_its_own_dead_time(dt, is_fir):
+    """Wood and Berry's distillation column, in minutes."""
+    entries = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]
+    taps = [0.2, 0.3, 0.5] if is_fir else [1]
+
+    def ratio(gain, lag, delay):
+        pole = np.exp(-dt / lag)
+        return gain * (1 - pole) * np.array(taps), [1, -pole] + [0] * (round(delay / dt) + len(taps) - 2)
+
+    system = control.tf(*([[ratio(*entry)[k] for entry in row] for row in entries] for k in range(2)), dt)
+    for point in np.exp(1j * dt * np.array([0, 0.05, 0.5, 3])):
+        assert response({"system": system}, point) == pytest.approx(system(point), rel=1e-6)
+
+
 def test_scipys_outputs_share_a_denominator():
     plant = signal.dlti([[1, 0], [0, 2]], [1, -1.5, 0.5], dt=0.1)
     assert response(plant, 2)[:, 0] == pytest.approx([2 / 1.5, 2 / 1.5])

@@ -233,10 +233,10 @@ def test_refusals(config, model, keys, cause):
         config(model, **keys)
 
 
-def test_a_form_that_does_not_match_its_entries_is_refused(config, monkeypatch):
+def test_a_reduction_that_changes_the_response_is_not_taken(config, monkeypatch):
+    due = plant_response(config(tf(*SHARED), dt=DT))
     monkeypatch.setattr("controller_client.systems._FINEST", 0.9)  # so that real states pass for rounding
-    with pytest.raises(InputError, match="save it as an ss object"):
-        config(tf(*SHARED), dt=DT)
+    np.testing.assert_allclose(plant_response(config(tf(*SHARED), dt=DT)), due, rtol=1e-7)
 
 
 def test_a_property_that_is_not_known_is_mentioned(config):

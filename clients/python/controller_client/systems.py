@@ -1,5 +1,6 @@
 """Read python-control's and SciPy's linear systems by their attributes, so that neither need be installed."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ Ratio = tuple[Array, Array]
 
 # Of a matrix's size: a new direction that is smaller is rounding error. Fast sampling magnifies a coefficient's.
 _FINEST, _COARSEST, _ROUNDING = 1e-10, 1e-5, 1e-14
+_AGREEMENT = 1e-4  # of the largest gain at a frequency
 
 
 def is_system(value: Any) -> bool:
@@ -76,27 +78,64 @@ def _transfer_keys(ratios: list[list[Ratio]], system: Any) -> dict[str, Any]:
 def _realised(ratios: list[list[Ratio]], centre: float) -> tuple[Array, Array, Array, Array]:
     """A minimal form, since an integrator that two entries share would otherwise leave a mode beyond control.
 
-    Sampled poles gather at 1, so a discrete system is worked out about that centre.
+    Sampled poles gather at 1, so a discrete system is worked out about that centre. Its dead times are kept apart, in
+    a line of past values of each input, since poles at 0 would not survive the move.
     """
-    size, p, m = sum(len(den) - 1 for row in ratios for _, den in row), len(ratios), len(ratios[0])
-    A, B, C, D, at = np.zeros((size, size)), np.zeros((size, m)), np.zeros((p, size)), np.zeros((p, m)), 0
-    floor = _FINEST
+    p, m = len(ratios), len(ratios[0])
+    dens = [[np.trim_zeros(den, "b") if centre else den for _, den in row] for row in ratios]
+    delays = np.array([[len(ratios[i][j][1]) - len(dens[i][j]) for j in range(m)] for i in range(p)])
+    at = int(delays.max(axis=0).sum())
+    size, floor = at + sum(len(den) - 1 for row in dens for den in row), _FINEST
+    whole, lines = np.zeros((size + p, size + m)), np.split(np.arange(at), delays.max(axis=0).cumsum()[:-1])
+    taps = [[size + j, *line] for j, line in enumerate(lines)]  # the column of each input, and of its past values
+    for tap in taps:
+        whole[tap[1:], tap[:-1]], whole[tap[1:], tap[1:]] = 1.0, -centre
     for i, j in np.ndindex(p, m):
-        n = len(ratios[i][j][1]) - 1
-        num, den = (_about(each, centre, n) / ratios[i][j][1][0] for each in ratios[i][j])
-        D[i, j], own = num[0], slice(at, at + n)
+        n, lead = len(dens[i][j]) - 1, dens[i][j][0]
+        den, own, powers = _about(dens[i][j], centre, n) / lead, slice(at, at + n), np.arange(1, n + 1)
+        speed = (abs(den[1:]) ** (1 / powers)).max(initial=0) or 1.0  # which gives the states similar sizes
+        scales = speed ** (powers - 1)
         if n:
-            powers = np.arange(1, n + 1)
-            speed = (abs(den[1:]) ** (1 / powers)).max() or 1.0  # which gives the states similar sizes
             floor = max(floor, centre * _ROUNDING / max(speed**n, _ROUNDING / _COARSEST))
-            scales = speed ** (powers - 1)
-            A[own, own] = speed * np.eye(n, k=-1)
-            A[at, own], B[at, j], C[i, own] = -den[1:] / scales, 1.0, (num[1:] - num[0] * den[1:]) / scales
+            whole[own, own] = speed * np.eye(n, k=1)
+            whole[own, at], whole[size + i, at] = -den[1:] / scales, 1.0
+        for delay, part in _parts(ratios[i][j][0], n, delays[i, j]):
+            num = _about(part, centre, n) / lead
+            whole[own, taps[j][delay]] += (num[1:] - num[0] * den[1:]) / scales
+            whole[size + i, taps[j][delay]] += num[0]
+        if n and (gain := abs(whole[own, taps[j]]).max() / speed):  # the outputs' units must not pass for rounding
+            whole[own, taps[j]] /= gain
+            whole[size + i, at] = gain
         at += n
-    for _ in range(2):  # the part that the inputs reach, and by duality the part that the outputs see
-        basis = _reached(A, B, floor)
-        A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
-    return A + centre * np.eye(len(A)), B, C, D
+    A, B, C = _reduced(whole[:size, :size], whole[:size, size:], whole[size:, :size], floor)
+    return A + centre * np.eye(len(A)), B, C, whole[size:, size:]
+
+
+def _reduced(A: Array, B: Array, C: Array, floor: float) -> tuple[Array, Array, Array]:
+    """What is rounding is a judgement, so a smaller form is taken only if it has the same response."""
+    speeds = abs(np.linalg.eigvals(A)) if len(A) else np.zeros(0)
+    speeds = speeds[speeds > 1e-6 * speeds.max(initial=0)]
+    points = np.exp(1.2j) * (np.geomspace(speeds.min(), speeds.max(), 5) if speeds.size else np.ones(1))
+
+    def response(A: Array, B: Array, C: Array) -> Any:
+        return np.array([C @ np.linalg.solve(s * np.eye(len(A)) - A, B) for s in points])
+
+    due = response(A, B, C)
+    for least in (floor, np.sqrt(floor * _FINEST), _FINEST):
+        a, b, c = A, B, C
+        for _ in range(2):  # the part that the inputs reach, and by duality the part that the outputs see
+            basis = _reached(a, b, least)
+            a, b, c = (basis.T @ a @ basis).T, (c @ basis).T, (basis.T @ b).T
+        if (abs(response(a, b, c) - due) <= _AGREEMENT * abs(due).max(axis=(1, 2), keepdims=True)).all():
+            return a, b, c
+    return A, B, C
+
+
+def _parts(num: Array, degree: int, delay: int) -> Iterator[tuple[int, Array]]:
+    """num / z^delay, as a sum of polynomials of at most that degree, each over its own power of z."""
+    rising = np.trim_zeros(np.asarray(num, np.float64), "f")[::-1]
+    for power in range(0, len(rising), degree + 1):
+        yield max(delay - power, 0), np.pad(rising[power : power + degree + 1][::-1], (0, max(power - delay, 0)))
 
 
 def _about(coefficients: Array, centre: float, degree: int) -> Array:

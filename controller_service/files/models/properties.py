@@ -45,9 +45,6 @@ class Ratio(NamedTuple):
             raise InputError(_IMPROPER)
         return self
 
-    def at(self, s: complex) -> complex:
-        return complex(np.polyval(self.num, s) / np.polyval(self.den, s))
-
 
 class Roots(NamedTuple):
     zeros: NDArray[np.complex128]
@@ -62,9 +59,6 @@ class Roots(NamedTuple):
         if len(self.zeros) > len(self.poles):
             raise InputError(_IMPROPER)
         return self
-
-    def at(self, s: complex) -> complex:
-        return complex(self.gain * np.prod(s - self.zeros) / np.prod(s - self.poles))
 
     def about(self, centre: float) -> Ratio:
         """As polynomials in s - centre."""

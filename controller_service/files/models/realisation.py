@@ -1,5 +1,6 @@
 """The state-space form of a model, without its delays."""
 
+from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,8 +11,6 @@ from controller_service.control.systems import System, from_transfer_function
 from controller_service.errors import InputError
 from controller_service.files.models.properties import Entries, Lti, Ratio, Roots
 from controller_service.files.sizes import too_large
-
-_TOLERANCE = 1e-4  # of the largest gain at a frequency
 
 
 def realised(lti: Lti) -> System:
@@ -68,30 +67,16 @@ def _cascade(entry: Roots, centre: float) -> System:
 
 
 def _minimal(entries: Entries, centre: float) -> System:
-    """As for python-control's objects, and then compared with the entries, since it has to judge what is rounding."""
+    """As for python-control's objects."""
     from controller_client.systems import plant_keys
 
     shift = centre * isinstance(entries[0][0], Roots)
     ratios = [[entry.about(shift) if isinstance(entry, Roots) else entry for entry in row] for row in entries]
     num, den = ([[ratio[part] for ratio in row] for row in ratios] for part in (0, 1))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         keys = plant_keys(SimpleNamespace(num=num, den=den, dt=centre - shift), {})
         if "A" in keys:
             system = System(keys["A"] + shift * np.eye(len(keys["A"])), keys["B"], keys["C"], keys["D"])
-            if _agrees(system, entries, centre):
+            if all(np.isfinite(matrix).all() for matrix in system):
                 return system
     raise InputError("has no state-space form that can be trusted at this order; save it as an ss object")
-
-
-def _agrees(system: System, entries: Entries, centre: float) -> bool:
-    A, B, C, D = system
-    if not all(np.isfinite(matrix).all() for matrix in system):
-        return False
-    speeds = abs(np.linalg.eigvals(A) - centre)
-    speeds = speeds[speeds > 1e-6 * speeds.max(initial=0)]
-    for speed in np.geomspace(speeds.min(), speeds.max(), 5) if speeds.size else [1.0]:
-        s = centre + speed * np.exp(1.2j)  # beside the stable poles, and on none
-        due = np.array([[entry.at(s) for entry in row] for row in entries])
-        if not abs(C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D - due).max() <= _TOLERANCE * abs(due).max():
-            return False
-    return True
