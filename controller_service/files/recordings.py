@@ -74,7 +74,7 @@ def read_samples(path: Path, *, columns: Sequence[str] | None = None, variable: 
         return f"line {table.lines[row]}" if isinstance(table, TextTable) else f"row {row + 1}"
 
     with np.errstate(all="ignore"):  # differences of huge values may overflow
-        clocks = _find_clocks(table, place, notes, strict=columns is None)
+        clocks, stamps = _find_clocks(table, place, notes, strict=columns is None)
         if columns is not None:
             chosen = _choose(path, table.names, columns, notes)
         else:
@@ -89,20 +89,22 @@ def read_samples(path: Path, *, columns: Sequence[str] | None = None, variable: 
             notes.append(f"{names[chosen[0]]} rises evenly and was kept; if it is time, leave it out with --columns")
     lines, empty = (table.lines, table.empty) if isinstance(table, TextTable) else ([], [])
     chosen_names, empty_rows = tuple(names[j] for j in chosen), np.searchsorted(lines, empty)
-    return Samples(path, values, chosen_names, tuple(dict.fromkeys(notes)), lines, empty_rows, bool(clocks))
+    return Samples(path, values, chosen_names, tuple(dict.fromkeys(notes)), lines, empty_rows, bool(clocks), stamps)
 
 
 def _find_clocks(
     table: TextTable | ArrayTable, place: Callable[[int], str], notes: list[str], *, strict: bool
-) -> list[int]:
-    """The columns of time stamps and row numbers. Plain numbers count only on the word of a header."""
+) -> tuple[list[int], NDArray[np.float64] | None]:
+    """The columns of time stamps and row numbers, and any dates in seconds. Plain numbers need a header's word."""
     clocks: list[int] = []
     remarks: list[str] = []
+    stamps = None
     for j in table.used():
         name, times = table.names[j], None
         try:
             if isinstance(table, TextTable) and _holds_stamps(table, j):
                 times = iso_seconds(["NaT" if is_hole(cell) else cell for cell in table.columns[j]])
+                stamps = times if stamps is None else stamps
             elif any(table.names) and may_be_clock(name):
                 times = table.numbers([j], [])[:, 0]
                 if np.isnan(times).all() or not is_clock(name, _completed(name, times)):
@@ -119,7 +121,7 @@ def _find_clocks(
         if times is not None and not remarks and not np.isnan(times).all():
             remarks = irregularities(interpolated(times), place)
     notes.extend(remarks)
-    return clocks
+    return clocks, stamps
 
 
 def _completed(name: str, times: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -13,6 +13,7 @@ from controller_client import Client
 from controller_service.cli.main import main
 from controller_service.files.configs import read_config
 from controller_service.service.launch import launch
+from controller_service.tools.identify.logs import read_log
 from controller_service.tools.runner import Plant, run_closed_loop
 from tests.rigs.stage import CONFIG, EXAMPLES, SHAKE, A, B, output_of
 
@@ -123,3 +124,10 @@ def test_mistakes(identify, log, change, options, cause):
     assert result is None
     assert cause in said
     assert not Path("log.toml").exists()
+
+
+def test_a_gap_in_dates_breaks_the_log(tmp_path):
+    stamps = np.datetime64("2024-02-29T23:59:58") + np.delete(np.arange(40), [20, 21]) * np.timedelta64(250, "ms")
+    rows = [f"{stamp},{np.sin(k)},{np.cos(k)}" for k, stamp in enumerate(stamps)]
+    (tmp_path / "log.csv").write_text("\n".join(["when,x,u", *rows]))
+    assert np.flatnonzero(read_log(tmp_path / "log.csv", None, None, None).breaks).tolist() == [20]

@@ -61,7 +61,7 @@ def read_log(
     if (abs(values) > 1e100).any():
         raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     lost = lost_rows(values)
-    breaks = _breaks(path, variable, lost, notes)
+    breaks = _breaks(path, _clock(x, variable, rows), lost, notes)
     breaks[1:] |= lost[:-1]
     breaks[x.empty_rows] = True
     if lost.all():
@@ -113,28 +113,36 @@ def _usual_columns(path: Path, letter: str, option: str, variable: str | None) -
     raise mistake(path, f"no column is named {letter} or {letter}1; choose with {option} from {offer}")
 
 
-def _breaks(path: Path, variable: str | None, lost: NDArray[np.bool_], notes: list[str]) -> NDArray[np.bool_]:
-    rows = len(lost)
-    breaks = np.zeros(rows, dtype=np.bool_)
+def _clock(signals: Samples, variable: str | None, rows: int) -> tuple[str, NDArray[np.float64]] | None:
     for name in _CLOCKS:
         with suppress(InputError):
-            clock = read_samples(path, columns=[name], variable=variable)
+            clock = read_samples(signals.path, columns=[name], variable=variable)
             times = clock.values[:rows, 0]
             known = times[~np.isnan(times)]
             if len(times) == rows and len(known) > 2 and is_clock(clock.names[0], known):
-                break
-    else:
+                return clock.names[0], times
+    if signals.stamps is not None and np.isfinite(signals.stamps[:rows]).sum() > 2:
+        return "the time stamp", signals.stamps[:rows]
+    return None
+
+
+def _breaks(
+    path: Path, clock: tuple[str, NDArray[np.float64]] | None, lost: NDArray[np.bool_], notes: list[str]
+) -> NDArray[np.bool_]:
+    breaks = np.zeros(len(lost), dtype=np.bool_)
+    if clock is None:
         return breaks
+    name, times = clock
     steps, judged = np.diff(interpolated(times)), ~(lost[1:] | lost[:-1])
     if not judged.any():
         return breaks
     usual = np.median(steps[judged])
     if usual < 0:
-        raise mistake(path, f"{clock.names[0]} runs backwards; sort the rows with the oldest first")
+        raise mistake(path, f"{name} runs backwards; sort the rows with the oldest first")
     uneven = judged & (abs(steps - usual) > usual / 2)
     if usual == 0 or uneven[judged].mean() > _MOST_UNEVEN:
-        notes.append(f"{clock.names[0]} is too uneven to show lost samples; the fit needs a fixed sample time")
+        notes.append(f"{name} is too uneven to show lost samples; the fit needs a fixed sample time")
     elif uneven.any():
         breaks[1:] = uneven
-        notes.append(f"nothing was fitted across the {uneven.sum()} uneven step(s) of {clock.names[0]}")
+        notes.append(f"nothing was fitted across the {uneven.sum()} uneven step(s) of {name}")
     return breaks
