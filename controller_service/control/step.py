@@ -20,8 +20,9 @@ from controller_service.control.law import Law, evaluate, make_ready, move_on, t
 from controller_service.control.plant import Plant
 from controller_service.control.reference import Reference, follow
 from controller_service.control.samples import BREAK, TESTING, TRACKING, Samples, enqueue
-from controller_service.control.supervisor.diagnostics import Diagnostics, Uptake, note, note_report
+from controller_service.control.supervisor.diagnostics import Diagnostics, note
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor, screen, supervise
+from controller_service.control.supervisor.uptake import Uptake, note_report
 from controller_service.control.validation import LARGEST
 
 STATUSES = (*CAUSES, "fallback", "predicted", "identifying", "no_model", "overflow")

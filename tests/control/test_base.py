@@ -149,6 +149,14 @@ def test_a_report_of_a_rounded_input_does_not_stall_the_integrator():
     assert y == pytest.approx(1.01, abs=0.01)
 
 
+def test_a_converters_rounding_of_a_small_input_is_not_taken_for_manual_mode():
+    controller, y, taken = Controller(with_plant(alone(OVEN), u_min=-10, u_max=10)), 0.0, None
+    for _ in range(3000):
+        taken = np.round(controller.step(y, reference=0.1, u_applied=taken)[0] / 0.04) * 0.04
+        y = 0.99 * y + 0.01 * taken
+    assert y == pytest.approx(0.1, abs=0.011)
+
+
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

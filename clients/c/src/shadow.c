@@ -6,6 +6,7 @@
 
 static const double ROUNDING = 1e-9;   /* of an input's size: a reply this near the base's input is the base's */
 static const double OVERRIDDEN = 0.02; /* of an input's peak: an input further from the reply came from elsewhere */
+static const double COARSEST = 1.0 / 256; /* of its range, unless a converter may have rounded it by so much */
 static const double LARGEST = 1e100;
 
 static void add_product(double *sum, const double *matrix, size_t rows, size_t columns, const double *vector) {
@@ -156,13 +157,15 @@ bool controller_shadow_matches(const controller_shadow *s, const controller_law 
 }
 
 /* Finish the last step, now that its input is known. */
-static void take_input(controller_shadow *s, size_t n_u, const double *last) {
+static void take_input(controller_shadow *s, const controller_law *law, const double *last) {
+    size_t n_u = law->n_u;
     bool foreign = false;
     for (size_t i = 0; i < n_u; i++) {
-        double size = fabs(s->reply[i] - s->u_op[i]);
+        double size = fabs(s->reply[i] - s->u_op[i]), span = law->u_max[i] - law->u_min[i];
+        double error = fabs(last[i] - s->reply[i]), resolution = span < LARGEST ? COARSEST * span : 0;
         if (size > s->peak[i]) s->peak[i] = size;
         foreign |= fabs(s->reply[i] - s->own[i]) > ROUNDING * (s->peak[i] + fabs(s->reply[i])) ||
-                   fabs(last[i] - s->reply[i]) > OVERRIDDEN * s->peak[i];
+                   (error > OVERRIDDEN * s->peak[i] && error > resolution);
         s->scratch[i] = last[i] - (s->has_model ? s->u_op[i] : s->wanted[i]);
     }
     memcpy(s->state, s->unforced, s->size * sizeof(double));
@@ -184,7 +187,7 @@ void controller_shadow_step(controller_shadow *s, const controller_law *law, con
                             const double *last, bool reported, double *u) {
     size_t n = s->size, n_x = law->n_x, n_u = law->n_u;
     bool takes_over = reported && s->starts && !s->has_model;
-    take_input(s, n_u, last);
+    take_input(s, law, last);
     s->starts = false;
     for (size_t j = 0; j < n_x; j++) {
         s->e[j] = isfinite(x[j]) ? x[j] - s->y_op[j] : s->has_model ? s->state[j] : s->e[j];

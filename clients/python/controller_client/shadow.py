@@ -14,6 +14,7 @@ Array = NDArray[np.float64]
 
 _ROUNDING = 1e-9  # of an input's size: a reply that is this near the base's input is the base's
 _OVERRIDDEN = 0.02  # of an input's peak: an applied input that is further from the reply came from elsewhere
+_COARSEST = 1 / 256  # of its range, unless a converter may have rounded it by so much
 _LONGEST_COAST = 16  # skipped steps that a model is run through
 _LARGEST = 1e100
 
@@ -43,6 +44,8 @@ class Shadow:
         if not self._has_model:
             self._reads = _reads(A, B, C, D)
             self._settled = np.linalg.lstsq(np.eye(size) - A + tracking @ C, B - tracking @ D, rcond=None)[0]
+        spans = np.subtract(opened["fallback"]["u_max"], opened["fallback"]["u_min"], dtype=float)
+        self._resolution = np.where(spans < _LARGEST, _COARSEST * spans, 0.0)
         self._reply = u = np.array(opened["u"], float)
         self._peak = abs(u - self._u_op)
         self._latest = Proposal(u, u, u, law["state"] - B_u @ (u - self._u_op), np.zeros(n_x))
@@ -92,7 +95,7 @@ class Shadow:
                 state = self._law[:size, : size + len(latest.e)] @ np.append(state, state[: len(latest.e)]) + forced
             return state
         is_foreign = (abs(reply - latest.own) > _ROUNDING * (peak + abs(reply))) | (
-            abs(last - reply) > _OVERRIDDEN * peak
+            abs(last - reply) > np.maximum(_OVERRIDDEN * peak, self._resolution)
         )
         corrected: Array = latest.unforced + (self._tracking if is_foreign.any() else self._windup) @ (
             last - latest.wanted

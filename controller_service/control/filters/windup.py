@@ -13,6 +13,7 @@ from controller_service.control.plant import Parts, Plant
 # Of the input's peak. A report that differs from the reply by less is rounding, which would stall an integrator if
 # it were followed at once; by more, something else is in charge.
 _OVERRIDDEN = 0.02
+_COARSEST = 1 / 256  # of the actuator's range: a converter may round by so much, however small the input has been
 SHIFT, SETTLE = 1, 2  # how the base takes over: from where it is, or with no past
 
 
@@ -49,7 +50,9 @@ def unwind(windup: Windup, base: Array, action: Array, reply: Array, applied: Ar
         is_rounding = not abs(shortfall) > 1e-14 * (abs(applied[i]) + abs(base[i]) + abs(action[i]))
         windup.shortfall[i] = 0.0 if is_rounding else shortfall
         windup.peak[i] = max(windup.peak[i], abs(reply[i] - plant.u_op[i]))
-        is_overridden |= abs(applied[i] - reply[i]) > _OVERRIDDEN * windup.peak[i]
+        span = plant.u_max[i] - plant.u_min[i]
+        rounding = max(_OVERRIDDEN * windup.peak[i], _COARSEST * span if span < 1e100 else 0.0)
+        is_overridden |= abs(applied[i] - reply[i]) > rounding
     if len(windup.windup):
         matvec(predicted[plant.own :], 1.0, windup.tracking if is_overridden else windup.windup, windup.shortfall, 1.0)
 

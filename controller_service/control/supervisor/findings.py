@@ -3,8 +3,8 @@
 from typing import Any
 
 from controller_service.control.plant_config import PlantConfig
-from controller_service.control.supervisor.diagnostics import BEHIND, HELD, REPLACED, UNMOVED
 from controller_service.control.supervisor.supervisor import CAUSES, Supervisor
+from controller_service.control.supervisor.uptake import BEHIND, HELD, REPLACED, UNMOVED
 
 _REMEMBERED = 1000  # steps for which a finding stays among the warnings
 _WORDS = {

@@ -97,7 +97,8 @@ class Mismatch(State):
             return []
         return [
             f"the recovered disturbance follows input {', '.join(suspect[:8])}, as a wrong B, an actuator's lag or an "
-            "undeclared input_delay would make it; check these, or fit them to a log with `identify`"
+            "undeclared input_delay would make it; check these and that the rig applies the replies, or fit them to a "
+            "log with `identify`"
         ]
 
 

@@ -15,7 +15,7 @@ _STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
 # For so many steps after a jump a smaller one counts too, if it is so many times the recent mean size and change.
 _ALERT, _TALL, _SUDDEN, _RECENT_RATE = 256, 2.0, 5.0, 1 / 16
 _APART, _TRAIN_GROWTH = 8, 1.0005  # steps between the jumps of a train, during which the peak only creeps up
-_OUTGROWN = 1.5  # times an earlier peak, for the mean size
+_OUTGROWN = 1.5  # times an earlier peak, for the recent mean
 _WARM_UP, _EARLY_ROOM = 8, 16.0  # residuals before any is called wild; the peak of few is given more headroom
 _SIGNIFICANT = 0.25  # of the usual peaks' energy: a spike that costs less is clipped without a word
 _MOVES = 16  # that a channel must make before its habits are known
@@ -31,7 +31,8 @@ class Readings(State):
     weights: Vector  # the cost of a unit residual on each channel
     count: int = 0
     peak: Vector  # of each innovation, which may grow only so much a step
-    level: Vector  # its recent mean size, its mean change, and its last value
+    level: Vector  # its recent mean size, its mean, its mean change, and its last value
+    drift: Vector
     unrest: Vector
     earlier: Vector
     since_jump: int = _ALERT
@@ -48,7 +49,19 @@ class Readings(State):
 
     @classmethod
     def unseen(cls, P: Array, n: int) -> "Readings":
-        names = ("peak", "level", "unrest", "earlier", "last", "moves", "move", "resolution", "repeats", "habit")
+        names = (
+            "peak",
+            "level",
+            "drift",
+            "unrest",
+            "earlier",
+            "last",
+            "moves",
+            "move",
+            "resolution",
+            "repeats",
+            "habit",
+        )
         return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
 
 
@@ -116,6 +129,7 @@ def is_repeat(readings: Readings, estimator: Estimator, matters: bool) -> bool:
     for i in range(len(readings.level)):
         w = min(max(estimator.w[i], -1e100), 1e100)
         readings.level[i] += _RECENT_RATE * (abs(w) + 1e-100 - readings.level[i])
+        readings.drift[i] += _RECENT_RATE * (w + 1e-100 - readings.drift[i])
         readings.unrest[i] += _RECENT_RATE * (abs(w - readings.earlier[i]) + 1e-100 - readings.unrest[i])
         readings.earlier[i] = w
     return found
@@ -123,10 +137,10 @@ def is_repeat(readings: Readings, estimator: Estimator, matters: bool) -> bool:
 
 @kernel
 def has_outgrown(readings: Readings, w: Array, peak: Array) -> bool:
-    """Whether the innovation has crept far beyond an earlier peak, as when a base winds up against a held plant."""
+    """Whether the innovation has crept one way, far beyond an earlier peak, as when a base winds up against a held plant."""
     level = earlier = 0.0
     for i in range(len(peak)):
-        level += readings.weights[i] * min(readings.level[i], abs(w[i])) ** 2
+        level += readings.weights[i] * min(abs(readings.drift[i]), abs(w[i])) ** 2
         earlier += readings.weights[i] * peak[i] ** 2
     return level > _OUTGROWN**2 * earlier > 0.0
 

@@ -349,7 +349,7 @@ def _add_probe(supervisor: Supervisor, base: Array, action: Array, size: float, 
         usual = supervisor.envelope.mean / math.sqrt(supervisor.envelope.curvature[i, i])
         free = min(plant.u_max[i] - base[i] - action[i], base[i] + action[i] - plant.u_min[i])
         jumped = _BASE_SHARE * supervisor.base_level[i] if supervisor.wild or trial.kind == OF_GROWTH else 0.0
-        ceiling = max(min(max(0.5 * size, usual, jumped), free), 0.0)
+        ceiling = max(min(jumped if trial.kind == OF_GROWTH else max(0.5 * size, usual, jumped), free), 0.0)
     action[i] += next_signal(trial.probe, ceiling)
     supervisor.probed_steps += ceiling > 0.0
 
