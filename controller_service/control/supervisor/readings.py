@@ -49,19 +49,8 @@ class Readings(State):
 
     @classmethod
     def unseen(cls, P: Array, n: int) -> "Readings":
-        names = (
-            "peak",
-            "level",
-            "drift",
-            "unrest",
-            "earlier",
-            "last",
-            "moves",
-            "move",
-            "resolution",
-            "repeats",
-            "habit",
-        )
+        names = ["peak", "level", "drift", "unrest", "earlier"]
+        names += ["last", "moves", "move", "resolution", "repeats", "habit"]
         return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
 
 
@@ -137,7 +126,7 @@ def is_repeat(readings: Readings, estimator: Estimator, matters: bool) -> bool:
 
 @kernel
 def has_outgrown(readings: Readings, w: Array, peak: Array) -> bool:
-    """Whether the innovation has crept one way, far beyond an earlier peak, as when a base winds up against a held plant."""
+    """Whether the innovation has crept one way, far beyond an earlier peak, as it does when the plant is held."""
     level = earlier = 0.0
     for i in range(len(peak)):
         level += readings.weights[i] * min(abs(readings.drift[i]), abs(w[i])) ** 2
