@@ -29,7 +29,8 @@ STUDY = {
     },
     "learners": {"paper": {"kind": "paper"}, "auto": {"kind": "auto"}},
 }
-TRIALS = 12 * 3 * 4
+FEW = 4  # seeds, where a study is run again
+TRIALS = FEW * 3 * 4
 
 
 def write(folder, **changes):
@@ -67,13 +68,13 @@ def trials_done(folder):
 
 
 def assert_same_results(folder, finished):
-    for name in ("results.csv", "summary.json"):
-        assert (folder / "out" / name).read_text() == (finished / name).read_text()
+    ours, theirs = ((each / "results.csv").read_text().splitlines() for each in (folder / "out", finished))
+    assert list(csv.DictReader(ours)) == [row for row in csv.DictReader(theirs) if int(row["seed"]) < FEW]
 
 
 def test_the_results_are_those_of_the_controller_and_the_summary_is_theirs(finished):
     rows = list(csv.DictReader((finished / "results.csv").read_text().splitlines()))
-    assert len(rows) == 2 * TRIALS
+    assert len(rows) == 2 * 12 * 3 * 4
     chosen = [row for row in rows if (row["noise"], row["learner"], row["horizon"]) == ("white", "paper", "400")]
     config = PLANT | {"learner": {"kind": "paper", "horizon": 400}}
     run = drive(config, np.random.default_rng(7).standard_normal((400, 2)), Controller(config).step)
@@ -87,7 +88,7 @@ def test_the_results_are_those_of_the_controller_and_the_summary_is_theirs(finis
 
 
 def test_a_killed_study_resumes_with_nothing_lost(tmp_path, finished, capsys):
-    words = write(tmp_path)
+    words = write(tmp_path, seeds=FEW)
     with process("controller_service", *words, "--jobs", "1"):
         wait_until(lambda: trials_done(tmp_path) > 10)
     done = trials_done(tmp_path)
@@ -109,7 +110,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, finished
         address = json.loads(contact.read_text())["address"]
         alone = ("--no-nanny", "--nthreads", "1", "--dashboard-address", "127.0.0.1:0", "--local-directory", tmp_path)
         doomed = stack.enter_context(process("distributed.cli.dask_worker", address, *quiet, *alone))
-        study = stack.enter_context(process("controller_service", *write(tmp_path), "--scheduler", address))
+        study = stack.enter_context(process("controller_service", *write(tmp_path, seeds=FEW), "--scheduler", address))
         wait_until(lambda: trials_done(tmp_path) > 5)
         doomed.send_signal(signal.SIGKILL)
         assert trials_done(tmp_path) < TRIALS

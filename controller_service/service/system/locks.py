@@ -40,7 +40,7 @@ def _lock_stand_in(path: Path) -> Release:
         path.touch()  # whose error names the cause, as SQLite's does not
     database = None
     try:
-        database = sqlite3.connect(path, _SETTLING_S, isolation_level=None, check_same_thread=False)
+        database = sqlite3.connect(path, timeout=_SETTLING_S, isolation_level=None, check_same_thread=False)
         database.execute("PRAGMA journal_mode = MEMORY")
         database.execute("BEGIN EXCLUSIVE")
         database.execute("PRAGMA user_version = 1")  # or a file that we may only read would get a shared lock
