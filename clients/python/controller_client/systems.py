@@ -99,7 +99,7 @@ def _realised(ratios: list[list[Ratio]], centre: float) -> tuple[Array, Array, A
             floor = max(floor, centre * _ROUNDING / max(speed**n, _ROUNDING / _COARSEST))
             whole[own, own] = speed * np.eye(n, k=1)
             whole[own, at], whole[size + i, at] = -den[1:] / scales, 1.0
-        for delay, part in _parts(ratios[i][j][0], n, delays[i, j]):
+        for delay, part in _parts(ratios[i][j][0], n, int(delays[i, j])):
             num = _about(part, centre, n) / lead
             whole[own, taps[j][delay]] += (num[1:] - num[0] * den[1:]) / scales
             whole[size + i, taps[j][delay]] += num[0]
