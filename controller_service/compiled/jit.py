@@ -21,7 +21,7 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER_PACKAGES = ("controller_service.compiled.", "controller_service.control.")
 _INNER_SOURCES = ("compiled/*.py", "control/**/*.py")
 _OUTER_SOURCES = ("formats/records.py", "protocol/*.py", "service/**/*.py")
-_LONGEST_PATH = 100  # of the package; a cached kernel's adds 150, and Windows allows 260
+_LONGEST_PATH = 100  # of a package on a lettered drive; a cached kernel's adds 150, and Windows allows 260
 _INNER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": InnerCompiler}
 
 
@@ -104,7 +104,7 @@ def _cache_folder(is_inner: bool) -> Path:
             digest.update(text)
     if numba.config.CACHE_DIR:
         root = Path(numba.config.CACHE_DIR)
-    elif os.access(package, os.W_OK) and (os.name != "nt" or len(str(package)) <= _LONGEST_PATH):
+    elif os.access(package, os.W_OK) and not (package.drive and len(str(package)) > _LONGEST_PATH):
         root = package / "__pycache__"
     else:
         root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "controller-service"
