@@ -78,9 +78,10 @@ def _spaces(path: Path, variables: Variables) -> tuple[list[Workspace], list[Wor
     leaves = {key: key.rpartition(".")[2].lower().replace("_", "") for key in variables}
     structs = dict.fromkeys(key.rpartition(".")[0] for key, leaf in leaves.items() if leaf in ("a", "num"))
     places = [Workspace(path, variables, struct) for struct in structs]
-    state_space, ratios = ([space for space in places if space.pair() == pair] for pair in PAIRS)
+    state_space = [space for space in places if space.pair() == PAIRS[0]]
     misfits = [space for space in state_space if not _fits(space)]
-    return [space for space in state_space if space not in misfits] or ratios, misfits
+    ratios = [Workspace(path, variables, space.struct, PAIRS[1:]) for space in places]
+    return [space for space in state_space if space not in misfits] or list(filter(Workspace.pair, ratios)), misfits
 
 
 def _fits(space: Workspace) -> bool:

@@ -19,6 +19,7 @@ from controller_service.files.workspace import (
     delay_of,
     outputs_of,
     plant_of,
+    unused_delays,
     unused_feedthrough,
     unused_outputs,
 )
@@ -54,6 +55,9 @@ def resolve_config(path: Path, text: str, config: dict[str, Any], given: dict[st
     _add_saved_timing(config, "base", resolver, notes, dt_given=False)
     if isinstance(plant := config.get("plant"), dict):
         _add_saved_outputs(plant, given.get("measures") or plant.get("measures"), resolver, notes)
+        origin = resolver.origins.get("plant.A") or resolver.origins.get("plant.den")
+        if origin and "input_delay" not in plant:
+            notes += [f"{origin.path.name}: {note}" for note in unused_delays(origin, plant)]
         _override(path, plant, given, None if resolver.is_timed else saved, notes)
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from controller_service.files.source import listed, mistake
+from controller_service.files.source import decoding, listed, mistake
 from controller_service.files.timestamps import is_time_name
 from controller_service.files.variables import (
     Numbers,
@@ -19,6 +20,8 @@ from controller_service.files.variables import (
     loaded,
     numbers,
 )
+
+_WORTH_A_LOOK = 10_000_000  # entries
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,8 @@ def find_signals(
         keys = [str(find(path, dict(vectors), prefix + word.strip())) for word in columns]
         return _from_vectors(path, {key[len(prefix) :]: vectors[key] for key in keys})
     signals = [name for name in arrays if not (name in vectors and is_time_name(name.rpartition(".")[2]))]
+    if len(signals) > 1:  # a large array shows only when it is read that it is complex, as a spectrum is
+        signals = list(islice((name for name in signals if _is_real(path, name, arrays[name])), 2)) or signals
     unreadable = [name for name, value in variables.items() if isinstance(value, Unreadable)]
     # A record array's fields have an order, as columns do; separate variables have none.
     if len(vectors) == len(variables) > 1 and path.suffix.lower() == ".npy":
@@ -67,6 +72,11 @@ def find_signals(
             f"read {candidates[0]}, and left out {listed(name for name in variables if name != candidates[0])}"
         )
     return _from_matrix(path, variables, candidates[0], notes)
+
+
+def _is_real(path: Path, name: str, array: Numbers) -> bool:
+    with decoding(path, f"{name} is damaged", "save the file again"):
+        return array.size > _WORTH_A_LOOK or not isinstance(array.load(), Unreadable)
 
 
 def _from_vectors(path: Path, vectors: dict[str, Numbers]) -> ArrayTable:

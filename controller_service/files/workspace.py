@@ -5,6 +5,7 @@ one-letter variable is taken only if its shape fits the plant, and the notes say
 """
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,8 @@ PAIRS = (("A", "B"), ("num", "den"))
 class Workspace:
     """A file's variables, as seen from the struct that holds the plant ("" if none does)."""
 
-    def __init__(self, path: Path, variables: Variables, struct: str) -> None:
-        self.path, self.variables, self.struct = path, variables, struct
+    def __init__(self, path: Path, variables: Variables, struct: str, pairs: Sequence[tuple[str, str]] = PAIRS) -> None:
+        self.path, self.variables, self.struct, self._pairs = path, variables, struct, pairs
         self.taken: list[str] = []
 
     def find(self, name: str, *, any_case: bool = True, outside: bool = True) -> str | None:
@@ -50,7 +51,7 @@ class Workspace:
 
     def pair(self) -> tuple[str, str] | None:
         """The names under which it holds a system, if it does."""
-        return next((pair for pair in PAIRS if all(self.find(name, outside=False) for name in pair)), None)
+        return next((pair for pair in self._pairs if all(self.find(name, outside=False) for name in pair)), None)
 
     def shape(self, key: str | None) -> tuple[int, ...] | None:
         """In two dimensions or more, if the variable is numbers."""
@@ -185,6 +186,17 @@ def unused_feedthrough(space: Workspace) -> list[str]:
     if max(space.shape(key) or (0,)) > MAX_STATES or (D := space.peek(key)) is None or not D.any():
         return []
     return [f'{key} is not zero, and is not used; if it goes with C, add D = "{space.path.name}:{key}"']
+
+
+def unused_delays(space: Workspace, plant: dict[str, Any]) -> list[str]:
+    """Notes on the delays saved beside a matrix that a text config takes by itself."""
+    names = {"inputdelay", "internaldelay", *("outputdelay", "iodelay") * ("C" in plant or "den" in plant)}
+    places = {key: key.rpartition(".") for key in space.variables}
+    keys = [key for key, (struct, _, name) in places.items() if struct == space.struct and _fold(name) in names]
+    small = [key for key in keys if max(space.shape(key) or (0,)) <= MAX_STATES]
+    delays = [key for key in small if (values := space.peek(key)) is not None and values.any()]
+    mend = "if the plant has that delay, give it in steps as plant.input_delay"
+    return [f"{key} is not zero, and is not used; {mend}" for key in delays]
 
 
 def _refuse_delays(space: Workspace, *names: str) -> None:

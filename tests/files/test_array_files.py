@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -223,3 +225,34 @@ def test_public_v73_file(shared_data):
     with pytest.raises(InputError, match=r"A and B, only testdouble \(1×9\)"):
         config_of(path)
     np.testing.assert_allclose(read_recording(path).values[:, 0], np.arange(9) * np.pi / 4)
+
+
+def test_a_spectrum_beside_a_recording_is_left_out(tmp_path):
+    w = np.sin(np.arange(2000.0))[:, None]
+    savemat(tmp_path / "w.mat", {"spectrum": np.fft.fft(w, axis=0), "w": w})
+    assert read_recording(tmp_path / "w.mat").values.tolist() == w.tolist()
+
+
+@pytest.mark.parametrize(("keys", "is_noted"), [("", True), ("input_delay = 2", False)])
+def test_a_delay_beside_a_referenced_matrix_gets_a_note(tmp_path, keys, is_noted):
+    savemat(tmp_path / "p.mat", {"sys": {"A": A, "B": B, "InputDelay": 2, "InternalDelay": 0}})
+    (tmp_path / "p.toml").write_text(f'[plant]\nA = "p.mat:sys.A"\nB = "p.mat:sys.B"\n{keys}')
+    notes = [note.partition(",")[0] for note in read_config(tmp_path / "p.toml")[1]]
+    assert notes == ["p.mat: sys.InputDelay is not zero"] * is_noted
+
+
+@pytest.mark.parametrize("version", ["-v6", "-v7"])
+def test_octaves_logical_sparse_matrices_and_short_text_are_read(needs, tmp_path, version):
+    needs(shutil.which("octave-cli"), "octave")
+    script = (
+        "sys = struct('unit', ['ab'; 'cd'], 'A', eye(2), 'B', sparse([false; true])); w = sparse(true(600, 2));"
+        f"save('{version}', 'p.mat', 'w', 'sys')"
+    )
+    subprocess.run(["octave-cli", "-q", "--eval", script], cwd=tmp_path, check=True, capture_output=True)
+    assert config_of(tmp_path / "p.mat")["plant"] == {"A": [[1, 0], [0, 1]], "B": B}
+    assert read_recording(tmp_path / "p.mat", variable="w").values.tolist() == [[1, 1]] * 600
+
+
+def test_a_filters_a_and_b_do_not_hide_a_transfer_function(npz):
+    path = npz(num=[1], den=[1, -0.5], b=[1, 2, 1], a=[1, 0.2, 0.1])
+    assert config_of(path)["plant"] == {"num": [1], "den": [1, -0.5]}

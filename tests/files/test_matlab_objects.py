@@ -308,3 +308,10 @@ def test_public_zpk_controller(shared_data, tmp_path):
     data = load_from_mat(str(path), raw_data=True)["C_e_min"].properties["Data_"].properties
     truth = control.zpk(data["z"][0, 0].ravel(), data["p"][0, 0].ravel(), data["k"].item())
     np.testing.assert_allclose(base_response(found), of(truth, 2 / DT * (Z - 1) / (Z + 1)), rtol=1e-8)
+
+
+def test_a_delay_that_became_a_state_is_not_taken_again_from_a_variable(tmp_path):
+    variables = {"G": tf([[[1, 0]]], [[[1, -0.5]]], Ts=DT, Input=1), "input_delay": matrix(1)}
+    save_to_mat(str(tmp_path / "rig.mat"), variables, version="v7")
+    found = parse_config(read_config(tmp_path / "rig.mat")[0])
+    assert plant_response(found).ravel() == pytest.approx(1 / (Z - 0.5))

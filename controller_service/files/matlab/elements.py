@@ -50,7 +50,8 @@ class Stream:
         self._source, self.order, self.position = source, order, 0
         tag, size = struct.unpack(f"{order}II", source.read(start, 8))
         self.next_start = start + 8 + size
-        if tag not in (MATRIX, COMPRESSED) or self.next_start > source.size:
+        self.is_compressed = tag == COMPRESSED
+        if tag not in (MATRIX, COMPRESSED) or (self.is_compressed and self.next_start > source.size):
             raise ValueError("a variable is cut short, or of no known type")
         self._inflater = zlib.decompressobj() if tag == COMPRESSED else None
         self._at, self._waiting = start + 8 * (tag == COMPRESSED), b""

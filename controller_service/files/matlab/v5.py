@@ -47,7 +47,7 @@ def survey(source: Source, watch: Watch | None) -> tuple[Variables, dict[str, Ha
         """Returns where the array ends, which for short text is before where Octave says."""
         size = math.prod(header.shape)
         if header.kind == mat.STRUCT and size == 1:
-            fields, end = _field_names(stream), 0
+            fields, end = _field_names(stream), stream.position
             for field in fields:
                 stream.skip_to(end)
                 end = visit(stream, inner := stream.header(), f"{name}.{field}")
@@ -66,13 +66,17 @@ def survey(source: Source, watch: Watch | None) -> tuple[Variables, dict[str, Ha
     start, order = _HEADER, _order(source)
     while start < source.size:
         stream = Stream(source, order, start)
-        header, start = stream.header(), stream.next_start
+        header = stream.header()
+        end = header.end
         if header.name and not header.name.startswith("__"):  # the store has no name
             end = visit(stream, header, header.name)
             if header.kind == mat.STRUCT and end < stream.position + _WORTH_VERIFYING:
                 stream.skip_to(end)
             if stream.position >= end:
                 stream.verify()
+        start = stream.next_start if stream.is_compressed else start + end
+    if start > source.size:
+        raise ValueError("a variable is cut short")
     return variables, models
 
 
@@ -103,16 +107,23 @@ def _variable(stream: Stream, header: Header) -> Variable:
     if size <= FEW_ENTRIES:
         try:
             return from_array(_numbers(stream, header) if size else np.zeros(header.shape))
-        except (IndexError, ValueError):  # as for Octave's logical sparse matrices, which need not spoil the file
+        except (IndexError, ValueError):  # which need not spoil the rest of the file
             return Unreadable("damaged")
-    place = stream.copy()
+    place, is_sparse = stream.copy(), _is_sparse(stream, header)
 
     def read() -> NDArray[Any]:
         values = _numbers(again := place.copy(), header)
         again.verify()
         return values
 
-    return deferred(header.shape, read, sparse=header.kind == mat.SPARSE)
+    return deferred(header.shape, read, sparse=is_sparse)
+
+
+def _is_sparse(stream: Stream, header: Header) -> bool:
+    """Octave gives a logical sparse matrix the class of a dense one, but it begins with indices and not with bytes."""
+    if header.is_logical and header.kind != mat.SPARSE:
+        return bool(struct.unpack(f"{stream.order}I", stream.copy().read(4))[0] & 0xFFFF == mat.INT32)
+    return header.kind == mat.SPARSE
 
 
 def _text(stream: Stream) -> str:
@@ -127,7 +138,7 @@ def _numbers(stream: Stream, header: Header) -> NDArray[Any]:
         return real + 1j * stream.numbers(most) if header.is_complex else real
 
     size = math.prod(header.shape)
-    if header.kind != mat.SPARSE:
+    if not _is_sparse(stream, header):
         return entries(size).reshape(header.shape, order="F")
     room = max(size, 2**24)  # a sparse matrix may be saved with room to grow
     rows, starts = stream.numbers(room), stream.numbers(header.shape[1] + 1)

@@ -99,7 +99,8 @@ def _plant(lti: Lti, given: dict[str, Any], remarks: list[str]) -> dict[str, Any
         keys |= _matrices(realised(lti), "ABCD" if has_outputs else "AB")
     if has_outputs and (lti.is_direct if system is None else system.D.any()):
         remarks.append("has a direct term D, which shows in the next step's reading: y_t = C x_t + D u_{t-1}")
-    return keys | ({"input_delay": delay} if delay else {})
+    # Even as 0, the key says that the object's delay is accounted for.
+    return keys | ({"input_delay": delay} if lti.delays.any() else {})
 
 
 def _base(lti: Lti, given: dict[str, Any], remarks: list[str]) -> dict[str, Any]:
