@@ -25,7 +25,7 @@ class Samples:
     lines: list[int]  # of each row, in a text file
     empty_rows: NDArray[np.intp]  # for each row that had no cell at all and was left out, the sample below it
     has_clock: bool
-    stamps: Array | None = None  # in seconds, from a column of ISO dates and times
+    stamps: Array | None = None  # from a column of times, in its own unit, or of ISO dates, in seconds
 
     def place(self, row: int) -> str:
         return f"line {self.lines[row]}" if self.lines else f"row {row + 1}"

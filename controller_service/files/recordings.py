@@ -95,7 +95,7 @@ def read_samples(path: Path, *, columns: Sequence[str] | None = None, variable: 
 def _find_clocks(
     table: TextTable | ArrayTable, place: Callable[[int], str], notes: list[str], *, strict: bool
 ) -> tuple[list[int], NDArray[np.float64] | None]:
-    """The columns of time stamps and row numbers, and any dates in seconds. Plain numbers need a header's word."""
+    """The columns of time stamps and row numbers, and the first one's times. Plain numbers need a header's word."""
     clocks: list[int] = []
     remarks: list[str] = []
     stamps = None
@@ -111,11 +111,15 @@ def _find_clocks(
                     if strict and is_time_name(name):
                         notes.append(f"{name} was kept as a signal, because it does not rise as time does")
                     continue
+                stamps = times if stamps is None and is_time_name(name) else stamps
             else:
                 continue
-        except InputError:
+        except InputError as error:
             if strict:
                 raise
+            if is_time_name(name):
+                cause = str(error).removeprefix(f"{table.path}, ").partition("; ")[0]
+                notes.append(f"gaps in {name} cannot be seen, because of {cause}")
             continue
         clocks.append(j)
         if times is not None and not remarks and not np.isnan(times).all():

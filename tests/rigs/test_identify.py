@@ -131,3 +131,16 @@ def test_a_gap_in_dates_breaks_the_log(tmp_path):
     rows = [f"{stamp},{np.sin(k)},{np.cos(k)}" for k, stamp in enumerate(stamps)]
     (tmp_path / "log.csv").write_text("\n".join(["when,x,u", *rows]))
     assert np.flatnonzero(read_log(tmp_path / "log.csv", None, None, None).breaks).tolist() == [20]
+
+
+@pytest.mark.parametrize(("clock", "breaks"), [("time", [20]), ("time_ms", [20]), ("Zeit [s]", [20]), ("other", [10])])
+def test_any_clock_shows_the_gaps_and_only_without_one_an_empty_row_does(tmp_path, clock, breaks):
+    rows = [f"{k + 2 * (k >= 20)},{np.sin(k)},{np.cos(k)}" for k in range(40)]
+    (tmp_path / "log.csv").write_text("\n".join([f"{clock},x,u", *rows[:10], ",,", *rows[10:]]))
+    assert np.flatnonzero(read_log(tmp_path / "log.csv", None, None, None).breaks).tolist() == breaks
+
+
+def test_a_clock_that_cannot_be_read_gets_a_note(tmp_path):
+    rows = [f"{'3 s' if k == 3 else k},{np.sin(k)},{np.cos(k)}" for k in range(40)]
+    (tmp_path / "log.csv").write_text("\n".join(["time,x,u", *rows]))
+    assert "gaps in time cannot be seen, because of line 5" in read_log(tmp_path / "log.csv", None, None, None).notes[0]

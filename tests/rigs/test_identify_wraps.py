@@ -180,3 +180,18 @@ def test_a_given_period_stands(identify, option, said):
     err = identify([wrapped(angle), speed, u], "--wrap", option, "--delay", "0")[1]
     assert said in err
     assert ("unwrapped" in err) == (option == "x1=2*pi")
+
+
+@pytest.mark.parametrize(("level", "rows", "value"), [(2000, slice(5), 0), (0, slice(50, 53), -9999)])
+def test_a_sensor_that_holds_one_value_for_a_while_is_not_unwrapped(level, rows, value):
+    for seed in range(4):
+        u = noise(1, seed)[:120]
+        counts = np.round(level + (100 if level else 20) * lag(0.9, u))
+        counts[rows] = value
+        assert unwrap(counts, u).log.x[:, 0].tolist() == counts.tolist()
+
+
+def test_an_encoder_that_rests_at_zero_and_then_turns_backwards_is_unwrapped():
+    u = np.where(np.arange(ROWS) < 50, 0, held(0) - 2)
+    counts = np.round(np.cumsum(3 * lag(0.5, u)))
+    assert unwrap(counts % 65536, u).log.x[:, 0].tolist() == counts.tolist()

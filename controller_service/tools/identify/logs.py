@@ -61,12 +61,14 @@ def read_log(
     if (abs(values) > 1e100).any():
         raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     lost = lost_rows(values)
-    breaks = _breaks(path, _clock(x, variable, rows), lost, notes)
+    clock = _clock(x, variable, rows)
+    breaks = _breaks(path, clock, lost, notes)
     breaks[1:] |= lost[:-1]
-    breaks[x.empty_rows] = True
+    empty_rows = x.empty_rows[:0] if clock else x.empty_rows  # a clock shows whether a sample was lost there
+    breaks[empty_rows] = True
     if lost.all():
         raise mistake(path, "every row has a missing value, and only whole rows are fitted; choose fewer columns")
-    if count := lost.sum() + x.empty_rows.size:
+    if count := lost.sum() + empty_rows.size:
         unfilled = "; filled values are never fitted, so --missing fill skips too" * (missing == "fill")
         notes.append(f"skipped {count:,} row(s) with missing values, and fitted nothing across them{unfilled}")
     states_kept, inputs_kept = (np.ascontiguousarray(part) for part in np.hsplit(values[~lost], [len(x.names)]))

@@ -23,12 +23,13 @@ _MOST_OUTSIDE = (
 )
 _PILED = 5  # times the rows that are due, which a signal that saturates has at its limits
 _FREQUENT = 0.05  # of the steps
+_NO_COINCIDENCE = 0.005  # of the period; with larger errors, a jump from zero may match a usual one by chance
 _ENOUGH_JUMPS = 3  # some period explains any single jump
 
 
 class Evidence(Enum):
     CLEAR = "clear"
-    SCANT = "scant"  # a jump or two, with a period that is not a usual one
+    SCANT = "scant"  # a jump or two with a period that is not a usual one, or jumps to and from one held value
     TOO_FAST = "too fast"  # it fills a usual period, but its turns cannot be counted
 
 
@@ -65,15 +66,18 @@ def find_wrap(signal: Array, states: Array, inputs: Array, breaks: Mask) -> Wrap
         return None  # a reset, since a wrap keeps what it overshot by
     if (span > period or not is_usual) and _are_spikes(signal, jumps):
         return None
+    is_held = _is_held_at_one_end(signal)
     if is_usual:
-        return Wrap(period, Evidence.CLEAR)
+        is_exact = span < period and allowed.max() < _NO_COINCIDENCE * period
+        return Wrap(period, Evidence.CLEAR if is_exact or not is_held else Evidence.SCANT)
     # Any other period was fitted to the jumps, so it takes more to believe it.
     is_counter = not (signal % 1).any()
     if span > period + 2 * ordinary or (span > period and has_two_levels(signal)):
         return None
     if not is_counter and _may_be_reset(signal, errors, wraps, ordinary):
         return None
-    return Wrap(period, Evidence.CLEAR if is_counter or len(wraps) >= _ENOUGH_JUMPS else Evidence.SCANT)
+    is_clear = (is_counter or len(wraps) >= _ENOUGH_JUMPS) and not is_held
+    return Wrap(period, Evidence.CLEAR if is_clear else Evidence.SCANT)
 
 
 def _period(signal: Array, predictor: StepPredictor, jumps: Rows, others: Rows) -> tuple[float, bool, float]:
@@ -106,6 +110,12 @@ def _too_fast(signal: Array, jumps: Rows) -> Wrap | None:
 def _saturates(signal: Array) -> bool:
     counts = np.unique(signal, return_counts=True)[1]
     return len(counts) < 4 or bool(counts[0] > _PILED * counts[1] and counts[-1] > _PILED * counts[-2])
+
+
+def _is_held_at_one_end(signal: Array) -> bool:
+    """Whether one half of its range holds a single value, as a sensor gives before it starts or when it drops out."""
+    is_low = signal < (signal.min() + signal.max()) / 2
+    return bool(min(np.ptp(signal[is_low]), np.ptp(signal[~is_low])) == 0)
 
 
 def _has_rails(signal: Array, errors: Array, wraps: Rows, ordinary: float) -> bool:
