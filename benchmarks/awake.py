@@ -12,8 +12,9 @@ PROCESSES = multiprocessing.get_context("spawn")
 
 
 @contextmanager
-def beside(function, *arguments):
-    process = PROCESSES.Process(target=function, args=arguments)
+def beside(function, *arguments, context=PROCESSES, daemon=None):
+    """A process that is killed when the block ends."""
+    process = context.Process(target=function, args=arguments, daemon=daemon)
     process.start()
     try:
         yield process

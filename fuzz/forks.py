@@ -5,6 +5,7 @@ import os
 import sys
 from contextlib import contextmanager
 
+from benchmarks.awake import beside
 from controller_service.cli import serve
 from controller_service.cli.main import main
 
@@ -14,16 +15,8 @@ CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["fuzz.warm"])
 
 
-@contextmanager
 def forked(function, *arguments):
-    """The process is killed when the block ends."""
-    process = CONTEXT.Process(target=function, args=arguments, daemon=True)
-    process.start()
-    try:
-        yield process
-    finally:
-        process.kill()
-        process.join()
+    return beside(function, *arguments, context=CONTEXT, daemon=True)
 
 
 class Server:
