@@ -1,5 +1,9 @@
 """A real server for a module's tests, and a bare socket to talk to it."""
 
+import os
+import signal
+from contextlib import contextmanager
+
 import msgpack
 import pytest
 import zmq
@@ -16,6 +20,18 @@ def server():
         yield launched
         log = launched.log_text()
     assert "internal_error" not in log, log
+
+
+@contextmanager
+def stalled(server):
+    """No thread of the server runs within the block."""
+    server.process.send_signal(signal.SIGSTOP)
+    try:
+        # The signal wakes one thread, and the others go on answering until that one gets a core.
+        os.waitid(os.P_PID, server.process.pid, os.WSTOPPED)
+        yield
+    finally:
+        server.process.send_signal(signal.SIGCONT)
 
 
 class Wire:

@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
 from collections import namedtuple
 from contextlib import contextmanager
@@ -28,6 +27,7 @@ from tests.rigs.stage import (
     in_process,
     output_of,
 )
+from tests.servers import stalled
 
 OK, DEGRADED, MISSED, REFUSED, LOST = 0, 1, 2, -1, -2
 FRAMES = ROOT / "proto" / "frames"
@@ -216,19 +216,23 @@ def test_a_lost_request_is_sent_again(rig, script):
 
 
 def test_a_stalled_server_learns_the_true_disturbances_afterwards(rig, server):
+    x = np.array([1.0, 0.0])
+
+    def step():
+        answer = driver.step(*x)
+        assert answer.result >= 0
+        x[:] = A @ x + B @ answer.u + [0.25, 0]
+        return answer.result
+
     with rig(server.endpoint, loop="stalled", deadline_us=20_000, max_misses=10_000, fallback=1) as driver:
         driver.read()
-        x, results = np.array([1.0, 0.0]), []
-        try:
-            while len(results) < 10 or results[-1] != OK:
-                server.process.send_signal(signal.SIGSTOP if 3 <= len(results) < 8 else signal.SIGCONT)
-                answer = driver.step(*x)
-                assert answer.result >= 0
-                results.append(answer.result)
-                x = A @ x + B @ answer.u + [0.25, 0]
-        finally:
-            server.process.send_signal(signal.SIGCONT)
-    assert results[4:8] == [MISSED] * 4
+        for _ in range(3):
+            step()
+        with stalled(server):
+            assert [step() for _ in range(5)] == [MISSED] * 5
+        step()
+        while step() != OK:
+            pass
     with Client(server.endpoint, "stalled", CONFIG) as client:
         np.testing.assert_allclose(client.history()["noise"][-8:], [[0.25, 0]] * 8, atol=1e-12)
 
