@@ -18,7 +18,7 @@ controller-service generate plant.toml --policy policy.json --output firmware --
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_config(parser)
-    policy = "what save_policy() returned, as JSON"
+    policy = "what save_policy() returned, as JSON; or the bytes of save_state(), if the loop identified its plant"
     parser.add_argument("--policy", type=Path, required=True, metavar="FILE", help=policy)
     folder = "the folder to write to, which is made if need be"
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="DIR", help=folder)

@@ -46,6 +46,7 @@ class Scenario:
     references: Array | None = None  # a row for each step, which is NaN before the first set-point
     anchors: Array | None = None
     taken_over: Array | None = None  # the input in force before the first step
+    model: Design | None = None  # has the plant, if that is not the one that the loop was designed for
 
     def run(self, design: Design, controller: Controller | Client, after_step: Callable[[int], None]) -> "Outcome":
         rows, first = iter(() if self.references is None else self.references), iter([self.taken_over])
@@ -56,7 +57,7 @@ class Scenario:
             return controller.step(x, u_applied=next(first, None), reference=reference)
 
         trajectory = run_closed_loop(
-            Plant.of(design),
+            Plant.of(self.model or design),
             controller.step if self.references is None and self.taken_over is None else step,
             self.w,
             start=self.start,
@@ -66,7 +67,7 @@ class Scenario:
             on_outputs=self.on_outputs,
             sensor_noise=self.sensor_noise,
         )
-        return Outcome.of(design, trajectory, self.references)
+        return Outcome.of(design, trajectory, self.references, self.model)
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,10 @@ class Outcome:
     costs: Array
 
     @classmethod
-    def of(cls, design: Design, trajectory: Trajectory, references: Array | None = None) -> "Outcome":
-        centres = None if references is None else centres_of(design, references[: len(trajectory.x)])
+    def of(
+        cls, design: Design, trajectory: Trajectory, references: Array | None = None, model: Design | None = None
+    ) -> "Outcome":
+        centres = None if references is None else centres_of(design, references[: len(trajectory.x)], model)
         cost = design.config.parsed_cost()
         return cls(trajectory, cost_values(design, cost, trajectory.x, trajectory.states, trajectory.u, centres))
 
@@ -208,10 +211,10 @@ def cost_values(design: Design, cost: Cost, x: Array, states: Array | None, u: A
     return cost.values(weighed, u - design.u_op, centres)
 
 
-def centres_of(design: Design, references: Array) -> Array:
-    """The point that the cost is measured from, for each row."""
-    curvature = design.config.parsed_cost().curvature(penalties=False)
-    return (references - design.y_op) @ Reference.unset(design.plant(), design.parts, curvature).centres().T
+def centres_of(design: Design, references: Array, model: Design | None = None) -> Array:
+    """The point that the cost is measured from, for each row. Its input is the steady one of `model`."""
+    curvature, model = design.config.parsed_cost().curvature(penalties=False), model or design
+    return (references - design.y_op) @ Reference.unset(model.plant(), model.parts, curvature).centres().T
 
 
 def cost_ratio(cost: float, baseline: float) -> float | None:

@@ -321,7 +321,7 @@ UNKNOWN = {"plant": {"n_y": 1, "n_u": 1, "dt": 0.1}, "base": PID}
     [
         (LOOPS["lqr"], None, "policy.json: is not a saved policy"),
         (LOOPS["lqr"] | {"cost": {"R": 3}}, "lqr", "policy.json: policy.K: differs"),
-        (UNKNOWN | {"learner": {"kind": "auto", "excitation": 0.5}}, "pid", "put model() in the config"),
+        (UNKNOWN | {"learner": {"kind": "auto", "excitation": 0.5}}, "pid", "save_state()"),
     ],
 )
 def test_a_policy_that_does_not_fit_is_refused(tmp_path, capsys, config, saved_from, message):

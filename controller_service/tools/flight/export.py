@@ -93,7 +93,7 @@ def _write_mat(recording: Recording, path: Path) -> list[Path]:
 
 
 def _variables(recording: Recording) -> dict[str, Any]:
-    design = recording.design
+    design = recording.model
     arrays = _ARRAYS if recording.reference is None else (*_ARRAYS, "reference")
     variables = {name: getattr(recording, name) for name in arrays}
     if not design.config.plant.is_unknown:

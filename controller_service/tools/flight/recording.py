@@ -41,6 +41,7 @@ class Recording:
 
     name: str
     design: Design  # with the model that was found, if the config has none
+    model: Design  # `design`, unless the loop replaced its config's model; only its plant and its filter count
     opened: Design
     state_names: tuple[str, ...]  # of the columns of x
     input_names: tuple[str, ...]
@@ -77,14 +78,14 @@ def read_recording(
     """Read steps `first` to `last` of the loop's newest run, with M_t at up to `policies` evenly spaced steps."""
     notes: list[str] = []
     run = choose_run(folder, loop, notes)
-    design = opened = run.design()
+    design = model = opened = run.design()
     plant = design.config.plant
     first, last = first or 0, 2**63 - 2 if last is None else last
-    lead = plant.input_delay + _FILTER_LEAD * (not design.config.is_plain)
+    lead = plant.input_delay + _FILTER_LEAD * (design.config.identifies or not design.config.is_plain)
     rows = _Rows(design, first - lead, last + 1)  # w needs the steps around those wanted
     rows.read(run, notes)
     if opened.config.identifies or plant.is_unknown:
-        design = with_found_model(run, opened, rows.fit, notes)
+        design, model = with_found_model(run, opened, rows.fits, last, notes)
     t = np.array(rows.t, dtype=np.int64)
     wanted = (first <= t) & (t <= last)
     if not wanted.any():
@@ -93,8 +94,8 @@ def read_recording(
     x, u, applied = (np.frombuffer(values).reshape(len(t), -1) for values in (rows.x, rows.u, rows.applied))
     reference = np.frombuffer(rows.reference).reshape(len(t), -1)
     with np.errstate(all="ignore"):
-        found = estimate(design, t, np.array(rows.stretch), x, applied)
-        cost = _costs(design, rows.costs, x, found.states, applied, centres_of(design, reference))
+        found = estimate(model, t, np.array(rows.stretch), x, applied)
+        cost = _costs(design, rows.costs, x, found.states, applied, centres_of(design, reference, model))
     start = int(wanted.argmax())
     before = applied[max(start - 1, 0)] if t[start] else rows.taken_over
     earlier = np.vstack([np.tile(design.u_op, (plant.input_delay + 1, 1)), applied[:start]])[-plant.input_delay - 1 :]
@@ -104,6 +105,7 @@ def read_recording(
     return Recording(
         name=run.name or "",
         design=design,
+        model=model,
         opened=opened,
         state_names=tuple(names),
         input_names=tuple(input_names),
@@ -115,7 +117,7 @@ def read_recording(
         u_applied=applied[kept],
         reference=None if np.isnan(reference).all() else reference[kept],
         estimates=Estimates(*(part[kept] for part in found)),
-        earlier=None if design.config.is_plain or np.isnan(earlier).any() else earlier,
+        earlier=None if model.config.is_plain or np.isnan(earlier).any() else earlier,
         taken_over=before if before is not None and np.isfinite(before).all() else None,
         cost=cost[kept],
         status=np.array(STATUSES)[np.array(rows.status)[kept]],
@@ -137,11 +139,11 @@ class _Rows:
         self.x, self.u, self.applied, self.reference = bytearray(), bytearray(), bytearray(), bytearray()
         self.costs: list[Any] = []  # the config of each row's cost, or None where that is not known
         self.taken_over: Array | None = None  # what the plant reported with step 0
-        self.fit: Any = None  # the last that gave a model by the last step wanted, or else the first after it
+        self.fits: list[tuple[int, Any]] = []  # those that gave a model, each with the step that it followed
         self.span: tuple[int, int] | None = None
         self._fixed = design.config.cost_mode == "fixed"
         self._cost_in_force: Any = design.config.cost if self._fixed else None
-        self._stretch = 0
+        self._stretch, self._latest_t = 0, -1
         self._open_t: int | None = None  # of the last row, while later records may still add to it
 
     def read(self, run: Run, notes: list[str]) -> None:
@@ -178,7 +180,7 @@ class _Rows:
         else:
             self._stretch += 1
         self.span = (step.t, step.t) if self.span is None else (min(self.span[0], step.t), max(self.span[1], step.t))
-        self._open_t = None
+        self._open_t, self._latest_t = None, step.t
         if self._first <= step.t <= self._last:
             self._open_t = step.t
             self.t.append(step.t)
@@ -197,8 +199,8 @@ class _Rows:
         if call.method == "restore":
             self._break()
         elif call.method == "fit" and call.arguments and isinstance(fit := call.arguments[0], dict):
-            if fit.get("model") and (self.fit is None or self._open_t is not None or not self.t):
-                self.fit = fit
+            if fit.get("model"):
+                self.fits.append((self._latest_t, fit))
         elif call.method == "restart":
             self._stretch += 1
         elif call.method == "reveal" and len(call.arguments) == 2:

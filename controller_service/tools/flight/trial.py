@@ -55,14 +55,16 @@ def try_config(recording: Recording, config: dict[str, Any]) -> Trial:
         notes.append(f"{left_out} steps at gaps, rollbacks and mishaps have no known disturbance, and are left out")
     states, _, w, on_outputs = (part[known] for part in recording.estimates)
     references = None if recording.reference is None else recording.reference[known]
-    scenario = Scenario(w, on_outputs, start=states[0], earlier=recording.earlier, references=references)
+    scenario = Scenario(
+        w, on_outputs, start=states[0], earlier=recording.earlier, references=references, model=recording.model
+    )
     taking_over = replace(scenario, taken_over=recording.taken_over)  # or a base's integrator would start empty
     with progress("simulating", len(w)) as show:
         outcome = (taking_over if tried.base else scenario).run(design, controller, show)
     if outcome.trajectory.diverged:
         notes.append(f"under this config, the state had diverged after {len(outcome.costs)} steps")
     alone = run_baselines(design, taking_over if design.config.base else scenario, notes).get(base_name(design))
-    centres = None if references is None else centres_of(design, references)
+    centres = None if references is None else centres_of(design, references, recording.model)
     x, u = recording.x[known], recording.u_applied[known]
     return Trial(
         steps=len(w),

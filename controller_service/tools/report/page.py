@@ -147,7 +147,7 @@ def _disturbance(run: Run, plots: Plots) -> Iterator[Html]:
         yield tag("p", f"{reason} for a spectrum or tails.")
         return
     noun, meaning = reading_noun(run.design), "w = x' − Ax − Bu"
-    if run.design.config.plant.n_outputs:
+    if run.is_innovation:
         meaning = "shown as the innovation, which is what each reading holds beyond the filter's prediction"
     caption = (
         f"The disturbance is {meaning}, so it holds any error of the model too. "

@@ -40,7 +40,8 @@ class Run:
     t: Array
     outcome: Outcome
     baselines: Mapping[str, Outcome]
-    w: Array  # only the rows that are known; with outputs, the innovation
+    w: Array  # only the rows that are known
+    is_innovation: bool  # whether w is that, as it is for a model with outputs
     status: NDArray[np.str_]
     policy_t: Array
     policy: Array  # samples × inputs × features
@@ -100,6 +101,7 @@ def from_simulation(
         outcome=simulation.outcome,
         baselines=simulation.baselines,
         w=_disturbance(simulation),
+        is_innovation=simulation.design.config.plant.n_outputs > 0,
         status=np.array(simulation.statuses),
         policy_t=np.array(list(simulation.policies), dtype=np.float64),
         policy=stack_policies(simulation.policies.values()),
@@ -129,7 +131,7 @@ def _disturbance(simulation: Simulation) -> Array:
 
 def from_journal(recording: "Recording") -> Run:
     """The baselines never ran on the plant. They are simulated on the model, under the recovered disturbances."""
-    design, x, warnings = recording.design, recording.x.copy(), list(recording.notes)
+    design, model, x, warnings = recording.design, recording.model, recording.x.copy(), list(recording.notes)
     if (lost := np.isnan(x)).any():
         warnings.append(f"{lost.sum():,} lost measurement(s) are drawn and costed as lying between their neighbours")
         for column, is_lost, usual in zip(x.T, lost.T, design.y_op, strict=True):
@@ -145,12 +147,12 @@ def from_journal(recording: "Recording") -> Run:
     if (np.diff(t) <= 0).any():
         warnings.append("the loop was rolled back, so time here counts the steps as they were answered")
         t, policy_t = np.arange(len(t), dtype=np.float64), np.linspace(0, len(t) - 1, len(policy_t))
-    states = recording.estimates.states if design.config.plant.n_outputs else x
+    states = recording.estimates.states if model.config.plant.n_outputs else x
     w, known = recording.estimates.on_states.copy(), np.isfinite(recording.estimates.on_states.sum(axis=1))
     w[-1] = np.where(known[-1], w[-1], 0)  # it acts after the last state, so it changes no cost
     if (gaps := np.flatnonzero(~known[:-1])).size and has_model:
         acting = recording.u_applied[np.maximum(gaps - design.config.plant.input_delay, 0)] - design.u_op
-        w[gaps] = states[gaps + 1] - design.x_op - (states[gaps] - design.x_op) @ design.A.T - acting @ design.B.T
+        w[gaps] = states[gaps + 1] - model.x_op - (states[gaps] - model.x_op) @ model.A.T - acting @ model.B.T
         warnings.append(f"w is unknown at {gaps.size:,} step(s) by gaps; the baseline meets the state's jump there")
     if design.config.cost_mode != "fixed":
         warnings.append(f"the loop's costs were {design.config.cost_mode}; all costs here are the config's own")
@@ -164,6 +166,7 @@ def from_journal(recording: "Recording") -> Run:
         references=recording.reference,
         anchors=np.where(suspect[:, None], states, np.nan),
         taken_over=recording.taken_over if design.config.base else None,
+        model=model,
     )
     sensors = " All costs are of the outputs as measured, with sensor noise." * bool(design.config.plant.n_outputs)
     baseline = " The baseline is simulated on the model, under the disturbances that were recovered." * has_model
@@ -173,7 +176,7 @@ def from_journal(recording: "Recording") -> Run:
         origin=f"Recorded from {start:%Y-%m-%d %H:%M:%S} to {end:%Y-%m-%d %H:%M:%S} UTC.{baseline}{sensors}",
         design=design,
         t=t,
-        outcome=Outcome.of(design, trajectory, recording.reference),
+        outcome=Outcome.of(design, trajectory, recording.reference, model),
         baselines=run_baselines(design, scenario, warnings) if has_model else {},
         w=recording.w[np.isfinite(recording.w.sum(axis=1))],
         status=recording.status,
@@ -182,6 +185,7 @@ def from_journal(recording: "Recording") -> Run:
         probed=recording.probed,
         latency_us=recording.latency_us,
         latency_meaning="The server's own time, from receiving a step to sending the reply. The network adds to it.",
+        is_innovation=model.config.plant.n_outputs > 0,
         warnings=warnings,
         opened=recording.opened,
         last_policy=recording.last_policy,
