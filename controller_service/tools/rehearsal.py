@@ -32,7 +32,12 @@ def without_model(design: Design) -> LoopConfig:
 
 
 def _on_outputs(cost: dict[str, Any]) -> dict[str, Any]:
-    renamed = {_ON_OUTPUTS.get(key, key): value for key, value in cost.items()}
+    if np.any(cost.get("N") or 0):
+        raise InputError(
+            "cost.N: with the model hidden, the readings are outputs, and no cost weighs an output times an input; "
+            "leave N out, and give the gain that `check` prints as K to keep the same base"
+        )
+    renamed = {_ON_OUTPUTS.get(key, key): value for key, value in cost.items() if key != "N"}
     return renamed | ({"terms": list(map(_on_outputs, cost["terms"]))} if "terms" in cost else {})
 
 

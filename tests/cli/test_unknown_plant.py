@@ -83,6 +83,12 @@ def test_a_mistake_is_named(cli, config, words, cause):
     assert cause in result.err
 
 
+def test_a_cross_term_cannot_be_hidden_unless_it_is_zero(cli, config):
+    words = ("--hide-model", "--excitation", 1, "--steps", 10)
+    assert "leave N out" in cli("simulate", config(cost={"N": [0.5, 0]}), *words).err
+    assert cli("simulate", config(cost={"N": [0, 0]}), *words).status == 0
+
+
 def test_check_shows_nothing_of_the_stand_in(cli):
     facts = cli("check", saved(BLIND), "--json").json
     assert [facts[key] for key in ("n_x", "K", "poles", "spectral_radius", "n_y")] == [None] * 4 + [1]
