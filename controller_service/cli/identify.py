@@ -8,6 +8,7 @@ is held out to judge the fit. An angle or a counter that wraps is unwrapped firs
 
 import argparse
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +55,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from controller_service.files.documents import FORMATS
     from controller_service.files.writing import check_writable
-    from controller_service.tools.identify.logs import read_log
+    from controller_service.tools.identify.logs import read_log, sample_time_warnings
     from controller_service.tools.identify.unwrapping import unwrap_log
 
     if args.outputs and args.states:
@@ -68,6 +69,7 @@ def run(args: argparse.Namespace) -> None:
     kind = "output" if args.outputs else "state"
     log = read_log(args.log, args.outputs or args.states, args.inputs, args.variable, kind, args.missing or "refuse")
     data = unwrap_log(log, dict(args.wrap))
+    data = replace(data, warnings=data.warnings + sample_time_warnings(log, args.dt))
     for remark in log.notes + data.notes:
         note(f"{args.log}: {remark}")
     (_from_outputs if args.outputs else _from_states)(args, data, output)

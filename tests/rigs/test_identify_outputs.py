@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from controller_service import Controller
 from controller_service.cli.main import main
-from tests.rigs.output_logs import PENDULUM, SPRING, logged
+from tests.rigs.output_logs import PENDULUM, SPRING, as_log, logged
 
 COLUMNS = ["--outputs", "1", "--inputs", "2"]
 
@@ -58,6 +59,26 @@ def test_the_config_controls_the_true_unstable_plant(identify):
         u = controller.step(50 + angles[-1] + 0.02 * random.normal(size=1))
         x = PENDULUM.A @ x + PENDULUM.B @ (u - 3 + 0.2 * random.normal(size=1))
     assert np.sqrt(np.mean(np.square(angles[100:]))) < 0.3
+
+
+def test_a_step_test_is_not_called_a_poor_fit_and_a_wrong_dt_is_noticed(identify):
+    u = 1.0 * (np.arange(300) > 20)
+    y = lfilter([0, 0.2], [1, -0.9], u) + 0.01 * np.random.default_rng(0).normal(size=300)
+    log, words = as_log(np.column_stack([250 * np.arange(300), y]), u[:, None]), ["--outputs", "y", "--delay", "0"]
+    _, out, err = identify(log, *words, "--json", "--dt", "0.25", header="time,y,u")
+    assert json.loads(out)["A"] == [[pytest.approx(0.9, abs=0.005)]]
+    assert ("hardly moves" in err, "poor fit" in err, "--dt" in err) == (True, False, False)
+    assert "time goes in steps of 250" in identify(log, *words, "--force", "--dt", "0.1", header="time,y,u")[2]
+    assert "or use --outputs" in identify(log, "--force", header="time,y,u")[2]
+
+
+def test_a_lone_bad_reading_does_not_count_against_the_fit(identify):
+    u, noise = np.random.default_rng(0).normal(size=(2, 400, 1))
+    y = 20 + lfilter([0, 0.2], [1, -0.9], u, axis=0) + 0.01 * noise
+    y[350] = -127
+    _, out, err = identify(as_log(y, u), *COLUMNS, "--json", "--delay", "0")
+    assert json.loads(out)["fit_percent"]["simulation"][0] > 95
+    assert "warning" not in err
 
 
 def test_a_given_alignment_stands(identify):

@@ -150,6 +150,16 @@ def test_a_reset_is_no_wrap_and_nothing_is_fitted_across_it(restart):
     assert abs(fit_plant(found.log, 0).A - A).max() < 0.002
 
 
+@pytest.mark.parametrize("start", [0, 700])
+def test_a_counter_that_is_cleared_once_is_not_unwrapped(start):
+    angle, speed, u = motor(1.2)
+    counts = np.round(start + 11 * angle)
+    counts[1000:] -= counts[1000]
+    found = unwrap(counts, speed, u)
+    assert (found.periods, found.log.breaks.nonzero()[0].tolist()) == ({}, [1000])
+    assert fit_plant(found.log, 0).A[0] == pytest.approx([1, 11 * 0.05], rel=0.01)
+
+
 def test_an_angle_that_both_wraps_and_is_reset():
     angle, speed, u = motor(1.2, lambda t, x: np.add(x, [2.0 * (t % 300 == 299), 0]))
     found = unwrap(wrapped(angle), speed, u)

@@ -1,5 +1,6 @@
 """Find the states, the inputs and the lost samples in a logged run."""
 
+import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -19,6 +20,8 @@ from controller_service.files.tables import read_table
 from controller_service.files.timestamps import is_clock
 
 _CLOCKS = ("t", "time", "tout", "timestamp")
+_CLOCK_UNITS, _CLOCK_ERROR = (1e-9, 1e-6, 1e-3, 1, 60, 3600, 86400), 0.05
+_OR_OUTPUTS = "; or use --outputs, if the log lacks the whole state"
 _MOST_UNEVEN = 0.2  # more uneven steps than this are a jittery clock, and not lost samples
 
 
@@ -32,6 +35,7 @@ class Log:
     input_names: tuple[str, ...]
     breaks: NDArray[np.bool_]  # true for a row that is not one step after the row above
     notes: tuple[str, ...] = ()
+    clock_step: float | None = None  # in the clock's own unit, if it is even and does not just count rows
 
 
 def read_log(
@@ -62,7 +66,7 @@ def read_log(
         raise mistake(path, "has values beyond 1e100, which are too large to fit; rescale them, or cut the log short")
     lost = lost_rows(values)
     clock = _clock(x, variable, rows)
-    breaks = _breaks(path, clock, lost, notes)
+    breaks, step = _breaks(path, clock, lost, notes)
     breaks[1:] |= lost[:-1]
     empty_rows = x.empty_rows[:0] if clock else x.empty_rows  # a clock shows whether a sample was lost there
     breaks[empty_rows] = True
@@ -72,7 +76,18 @@ def read_log(
         unfilled = "; filled values are never fitted, so --missing fill skips too" * (missing == "fill")
         notes.append(f"skipped {count:,} row(s) with missing values, and fitted nothing across them{unfilled}")
     states_kept, inputs_kept = (np.ascontiguousarray(part) for part in np.hsplit(values[~lost], [len(x.names)]))
-    return Log(states_kept, inputs_kept, x.names, u.names, breaks[~lost], tuple(dict.fromkeys(notes)))
+    return Log(states_kept, inputs_kept, x.names, u.names, breaks[~lost], tuple(dict.fromkeys(notes)), step)
+
+
+def sample_time_warnings(log: Log, dt: float | None) -> tuple[str, ...]:
+    """A log does not say in what unit its clock runs, so any usual one may make the two agree."""
+    step = log.clock_step
+    if dt is None or step is None or any(math.isclose(step * unit, dt, rel_tol=_CLOCK_ERROR) for unit in _CLOCK_UNITS):
+        return ()
+    return (
+        f"--dt is {dt:g} s, but the log's time goes in steps of {step:.4g}; the model is for one row a step and is "
+        "never resampled, so give the log's own sample time, and run the loop at that rate",
+    )
 
 
 def _signals(
@@ -88,7 +103,7 @@ def _signals(
             found = read_samples(path, variable=words[0])
         except InputError as error:
             if not words[0].isdigit() and (chosen or path.suffix.lower() != ".npy"):
-                raise InputError(f"{error} (for {option})") from None
+                raise InputError(f"{error} (for {option}){_OR_OUTPUTS * (letter == 'x' and not chosen)}") from None
         else:
             count = len(found.names)
             stem = words[0] if chosen else letter
@@ -112,7 +127,8 @@ def _usual_columns(path: Path, letter: str, option: str, variable: str | None) -
         if found := [name for name in names if usual.fullmatch(name) or usual.fullmatch(without_unit(name))]:
             return found
     offer = listed((name or j + 1 for j, name in enumerate(names)), 30)
-    raise mistake(path, f"no column is named {letter} or {letter}1; choose with {option} from {offer}")
+    hint = _OR_OUTPUTS * (letter == "x")
+    raise mistake(path, f"no column is named {letter} or {letter}1; choose with {option} from {offer}{hint}")
 
 
 def _clock(signals: Samples, variable: str | None, rows: int) -> tuple[str, NDArray[np.float64]] | None:
@@ -130,21 +146,24 @@ def _clock(signals: Samples, variable: str | None, rows: int) -> tuple[str, NDAr
 
 def _breaks(
     path: Path, clock: tuple[str, NDArray[np.float64]] | None, lost: NDArray[np.bool_], notes: list[str]
-) -> NDArray[np.bool_]:
+) -> tuple[NDArray[np.bool_], float | None]:
+    """Also returns the mean step, in which the rounding of the time stamps cancels."""
     breaks = np.zeros(len(lost), dtype=np.bool_)
     if clock is None:
-        return breaks
+        return breaks, None
     name, times = clock
     steps, judged = np.diff(interpolated(times)), ~(lost[1:] | lost[:-1])
     if not judged.any():
-        return breaks
+        return breaks, None
     usual = np.median(steps[judged])
     if usual < 0:
         raise mistake(path, f"{name} runs backwards; sort the rows with the oldest first")
     uneven = judged & (abs(steps - usual) > usual / 2)
     if usual == 0 or uneven[judged].mean() > _MOST_UNEVEN:
         notes.append(f"{name} is too uneven to show lost samples; the fit needs a fixed sample time")
-    elif uneven.any():
+        return breaks, None
+    if uneven.any():
         breaks[1:] = uneven
         notes.append(f"nothing was fitted across the {uneven.sum()} uneven step(s) of {name}")
-    return breaks
+    step = float(steps[judged & ~uneven].mean())
+    return breaks, None if (name, step) == ("t", 1) else step

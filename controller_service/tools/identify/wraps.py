@@ -76,7 +76,8 @@ def find_wrap(signal: Array, states: Array, inputs: Array, breaks: Mask) -> Wrap
         return None
     if not is_counter and _may_be_reset(signal, errors, wraps, ordinary):
         return None
-    is_clear = (is_counter or len(wraps) >= _ENOUGH_JUMPS) and not is_held
+    # A counter's one jump may as well be a reset, but a second by the same count is a test of the period.
+    is_clear = len(wraps) >= (2 if is_counter else _ENOUGH_JUMPS) and not is_held
     return Wrap(period, Evidence.CLEAR if is_clear else Evidence.SCANT)
 
 

@@ -17,6 +17,7 @@ from controller_service.tools.identify.verdict import FAR_AHEAD
 
 _INTEGRATING = 0.8  # of the initial state; a model that keeps more by the first held-out row is as good as integrating
 _POOR = 50.0  # a simulation fit below which the error is over half of the output's spread
+_CLOSE = 0.1  # of an output's spread in the fitted rows; a simulation that stays this near is not poor
 _WORSE = 2.0  # times the fitted rows' prediction error; chance does not raise it so far
 _NEGLIGIBLE = 1e-3  # of an output's spread; a prediction error below it is no cause for a warning
 _MOST_UNCERTAIN = 0.1
@@ -36,8 +37,9 @@ class OutputVerdict:
 
 
 def judge_outputs(log: Log, fit: OutputFit) -> OutputVerdict:
-    spread = log.x[fit.cut :].std(axis=0) / fit.y.spread
-    errors = np.vstack([_simulation_error(log, fit), _prediction_errors(log, fit)])
+    judged = _judged_rows(log, fit.cut)
+    spread = log.x[judged].std(axis=0) / fit.y.spread
+    errors = np.vstack([_simulation_error(log, fit, judged), _prediction_errors(log, fit)])
     simulation, one_step, far_ahead, unchanged = 100 * (1 - errors / np.where(spread > 0, spread, np.nan))
     names = np.array(log.state_names)
     warnings = _excitation_warnings(np.array(log.input_names), fit)
@@ -51,13 +53,19 @@ def judge_outputs(log: Log, fit: OutputFit) -> OutputVerdict:
             f"the fit of {listed(names[unjudged])} is not judged, since the held-out rows are too few or do not move; "
             "log for longer, and keep the inputs moving to the end"
         )
-    if (poor := simulation < _POOR).any():
+    if (quiet := (simulation < _POOR) & (errors[0] < _CLOSE)).any():
+        warnings.append(
+            f"the held-out rows say little of the fit of {listed(names[quiet])}, which hardly moves there, as at the "
+            f"end of a step test or a sweep; the simulation is off by {errors[0][quiet].max():.1%} of the spread in "
+            "the fitted rows; to judge it better, repeat the test in the same log"
+        )
+    if (poor := (simulation < _POOR) & ~quiet).any():
         warnings.append(
             f"poor fit: simulated from the inputs alone, the model misses most of the held-out motion of "
             f"{listed(names[poor])}; disturbances may outweigh the test signal, an input may be missing, or the plant "
             "may not be linear over this range"
         )
-    elif (poor := (one_step < unchanged) & (errors[1] > _NEGLIGIBLE)).any():
+    elif (poor := (one_step < unchanged) & (errors[1] > _NEGLIGIBLE) & ~quiet).any():
         warnings.append(
             f"poor fit: on held-out data the model predicts {listed(names[poor])} no better than y' = y; "
             "the inputs may not move it, or the plant may not be linear over this range"
@@ -98,7 +106,14 @@ def output_config(log: Log, fit: OutputFit, dt: float | None) -> dict[str, Any]:
     }
 
 
-def _simulation_error(log: Log, fit: OutputFit) -> Array:
+def _judged_rows(log: Log, cut: int) -> NDArray[np.bool_]:
+    """The held-out ones, less any that has a break on both sides, as a bad reading does."""
+    held_out = np.arange(len(log.x)) >= cut
+    judged = held_out & ~(log.breaks & np.append(log.breaks[1:], False))
+    return judged if judged.any() else held_out
+
+
+def _simulation_error(log: Log, fit: OutputFit, judged: NDArray[np.bool_]) -> Array:
     """Of the config's own numbers, run from x = 0 at the log's first row, and straight on across any gap."""
     if not can_be_simulated(fit):
         return np.full(len(fit.y_op), np.nan)
@@ -109,8 +124,8 @@ def _simulation_error(log: Log, fit: OutputFit) -> Array:
         forcing = (source >= 0)[:, None] * (log.u[np.clip(source, 0, total - 1)] - fit.u_op) @ fit.B.T
         states = propagate(fit.A, forcing, x)
         x = fit.A @ states[-1] + forcing[-1]
-        squares += np.sum((log.x[rows] - fit.y_op - states @ fit.C.T)[rows >= fit.cut] ** 2, axis=0)
-    return np.asarray(np.sqrt(squares / (total - fit.cut)) / fit.y.spread)
+        squares += np.sum((log.x[rows] - fit.y_op - states @ fit.C.T)[judged[rows]] ** 2, axis=0)
+    return np.asarray(np.sqrt(squares / judged.sum()) / fit.y.spread)
 
 
 def _prediction_errors(log: Log, fit: OutputFit) -> Array:
