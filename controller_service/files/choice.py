@@ -41,6 +41,7 @@ def choose(path: Path, variables: Variables, name: str | None, section: str, not
         return misfits[0]  # the config's check says which shape is wrong
     mend = "save them under those names (num and den for a transfer function), or name others in a text config"
     mend += f', as in A = "{path.name}:NAME"'
+    mend += f'; for a PID\'s gains, write kind = "pid" and kp = "{path.name}:NAME"' * (section == "base")
     raise mistake(path, f"has no pair of matrices A and B, only {contents(variables)}; {mend}")
 
 

@@ -24,6 +24,8 @@ from controller_service.files.workspace import (
     unused_outputs,
 )
 
+_TOP_KEYS = ("base", "K", "cost_mode", "budget_us", "memory_limit_mb")
+
 
 def read_config(
     path: Path, *, time: str | None = None, dt: float | None = None, measures: str | None = None
@@ -42,7 +44,9 @@ def read_config(
         config = _from_archive(path, read_variables(source, plant_watch(path, name)), name, given, notes)
     else:
         text = read_text(source, notes)
-        config = parse_document(path, text, _language(path, text))
+        config = parse_document(path, text, language := _language(path, text))
+        if language == "TOML":
+            _check_placing(path, config)
         resolve_config(path, text, config, given, notes)
     return config, tuple(dict.fromkeys(notes))
 
@@ -122,6 +126,16 @@ def _add_saved_outputs(plant: dict[str, Any], measures: Any, resolver: Resolver,
         elif measures is None:
             mend = 'set plant.measures = "outputs"'
             notes += [f"{origin.path.name}: {note}" for note in unused_outputs(origin, len(plant["A"]), mend)]
+
+
+def _check_placing(path: Path, config: dict[str, Any]) -> None:
+    """In TOML, a key that is added at the end of the file falls into its last section."""
+    for name in ("plant", "cost", "learner", "noise", "base"):
+        for key in _TOP_KEYS if isinstance(config.get(name), dict) else ():
+            if key in config[name]:
+                raise mistake(
+                    path, f"{key} stands under [{name}], so it is {name}.{key}; move it above the first section"
+                )
 
 
 def _language(path: Path, text: str) -> str:

@@ -1,4 +1,4 @@
-"""Catch a continuous plant that would be taken as discrete, which gives a gain for quite another plant."""
+"""Catch a continuous plant or base that would be taken as discrete, which makes it quite another system."""
 
 from typing import Any
 
@@ -36,13 +36,23 @@ def _companion(den: Any) -> Any:
 
 
 def time_warnings(config: dict[str, Any]) -> list[str]:
-    plant = config.get("plant")
-    if not isinstance(plant, dict) or "time" in plant:
-        return []
-    name, rows = ("den", _companion(plant["den"])) if "den" in plant else ("A", plant.get("A"))
-    if not looks_continuous(rows):
-        return []
-    return [
-        f"{name} looks continuous, but the plant is taken as discrete because nothing says otherwise; "
-        "settle it with --time continuous --dt SECONDS or --time discrete, or set plant.time"
-    ]
+    warnings = []
+    if key := _doubtful_key(config.get("plant")):
+        warnings.append(
+            f"{key} looks continuous, but the plant is taken as discrete because nothing says otherwise; "
+            "settle it with --time continuous --dt SECONDS or --time discrete, or set plant.time"
+        )
+    # A PI in s is often stable in z too, where it has lost its integrator. Only a discrete base has a dt of its own.
+    if (key := _doubtful_key(config.get("base"))) and "dt" not in config["base"]:
+        warnings.append(
+            f"base.{key} looks continuous, but the base is taken as discrete, whatever the plant is; "
+            'set base.time to "continuous" or "discrete"'
+        )
+    return warnings
+
+
+def _doubtful_key(system: Any) -> str | None:
+    if not isinstance(system, dict) or "time" in system:
+        return None
+    key, rows = ("den", _companion(system["den"])) if "den" in system else ("A", system.get("A"))
+    return key if looks_continuous(rows) else None

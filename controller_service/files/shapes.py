@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 PLANT_VECTORS = ("u_min", "u_max", "du_max", "x_op", "u_op")
 OUTPUT_KEYS = ("C", "D", "num", "den", "y_op")
 COST_VECTORS = ("q", "r", "x_ref", "u_ref", "q_y", "y_ref")
-BASE_KEYS = ("A", "B", "C", "D", "num", "den", "kp", "ki", "kd", "tf")
+BASE_KEYS = ("A", "B", "C", "D", "num", "den", "kp", "ki", "kd", "tf", "offset")
 NOISE_KEYS = ("W", "V")
 
 

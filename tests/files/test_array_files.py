@@ -142,6 +142,7 @@ def test_a_matlab_row_is_one_signal(tmp_path):
     assert read_recording(tmp_path / "w.mat", variable="log").values.tolist() == [[1], [5], [2]]
 
 
+@pytest.mark.filterwarnings("ignore:The default value for `spmatrix`")
 def test_files_from_many_matlabs_are_read_as_scipy_reads_them():
     """SciPy ships files from MATLAB 4 to 8, of both byte orders."""
     compared = 0
@@ -212,6 +213,13 @@ def test_damaged_files(tmp_path, npz):
             config_of(tmp_path / f"bad.{suffix}")
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_sparse_matrix_of_version_4_is_read_without_a_warning(tmp_path):
+    savemat(tmp_path / "p.mat", {"A": sparse.csc_array([[0.5, 0], [1, 0.25]]), "B": [[1], [0]]}, format="4")
+    assert config_of(tmp_path / "p.mat")["plant"]["A"] == [[0.5, 0], [1, 0.25]]
+
+
+@pytest.mark.filterwarnings("ignore:The default value for `spmatrix`")
 @pytest.mark.parametrize("name", ["building_v5_sparse.mat", "pendulum_v5_ABCD.mat"])
 def test_public_plants(shared_data, name):
     """The building's R is 48×48 for one input, and must not become a cost."""

@@ -26,6 +26,14 @@ def test_a_word_on_time_ends_the_warning():
     assert not time_warnings({"plant": {"A": MOTOR, "time": "discrete"}})
 
 
+@pytest.mark.parametrize("base", [{"num": [1, 0.5], "den": [1, 0]}, {"num": [1, 1], "den": [1, 0.5]}, {"A": [[0]]}])
+def test_a_continuous_base_does_not_take_the_plants_time(base):
+    plant = {"A": MOTOR, "time": "continuous"}
+    assert "set base.time" in time_warnings({"plant": plant, "base": base})[0]
+    for settled in (base | {"time": "discrete"}, base | {"dt": 0.1}, {"den": [1, -1]}, {"D": 1}, {"kind": "pid"}):
+        assert not time_warnings({"plant": plant, "base": settled})
+
+
 def test_a_continuous_matrix_saved_beside_a_sample_time(tmp_path):
     np.savez(tmp_path / "p.npz", A=MOTOR, B=[0, 2], Ts=0.01)
     assert "looks continuous" in read_config(tmp_path / "p.npz")[1][-1]

@@ -146,3 +146,14 @@ def test_a_studys_own_config_takes_the_saved_time(tmp_path):
         """
     )
     assert read_study(tmp_path / "study.toml").designs[5]["none"].A.item() == pytest.approx(np.exp(-0.5))
+
+
+def test_a_key_that_fell_into_the_last_toml_section(tmp_path):
+    (tmp_path / "c.toml").write_text('[plant]\nA = 1\nB = 1\n\nbase = "rig.mat:pid"')
+    with pytest.raises(InputError, match=r"base stands under \[plant\].*move it above"):
+        read_config(tmp_path / "c.toml")
+
+
+def test_a_bases_offset_is_a_vector_like_any_other(tmp_path):
+    (tmp_path / "c.toml").write_text('base.offset = "[1; 2]"')
+    assert read_config(tmp_path / "c.toml")[0]["base"] == {"offset": [1, 2]}

@@ -8,6 +8,7 @@ worker         the process in which h5py and mat-io run
 
 from collections.abc import Callable
 from functools import cache, partial
+from inspect import signature
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -49,9 +50,12 @@ def read_mat(source: Source, watch: Watch | None) -> Variables:
 def _read_v4(source: Source) -> Variables:
     from scipy.io import matlab  # whose reader of this version is plain Python
 
+    # SciPy 1.18 warns unless it is told which sparse class to return, and before 1.15 it cannot be told.
+    options: dict[str, Any] = {"spmatrix": False} if "spmatrix" in signature(matlab.loadmat).parameters else {}
+
     def read(name: str) -> Any:
         with source.open() as file:
-            value = matlab.loadmat(file, variable_names=[name])[name]  # type: ignore[arg-type]
+            value = matlab.loadmat(file, variable_names=[name], **options)[name]  # type: ignore[arg-type]
         return value.toarray() if hasattr(value, "toarray") else value
 
     with source.open() as file:
