@@ -15,6 +15,7 @@ from controller_service.service.pace import Pace, Trial
 from controller_service.service.system.host import work_clock_ns
 
 _SILENT_PERIODS = 5  # a plant that is slow by nature is not silent
+_ASKED_FOR = ("restart", "restore", "load_policy", "reset_policy", "freeze")
 _SUPERVISED = dict.fromkeys(CAUSES, "") | {"fallback": "learning did harm, so the reply is K's alone for now"}
 _SUPERVISED["identifying"] = "the plant is being identified, so the reply is the base's with a test signal"
 
@@ -29,6 +30,8 @@ class LiveLoop(Session):
         self.arrived = self.decoded = self.responded = self._journaled = clock()
         self._is_recorded, self.logged_status = True, "ok"
         self.pending_fit: object = None  # for `fits.py`
+        # A client may have sent a change twice, and only a step that comes by its socket is sure to follow both.
+        self.awaits_step = False
         self._silent_since = self.compiled_steps = 0
         self._is_unapplied = False  # as the log has it
 
@@ -56,6 +59,7 @@ class LiveLoop(Session):
         self.pace.since_last_ns, self.arrived = arrived - self.arrived, arrived
         if not self.is_new:
             return
+        self.awaits_step = False
         self.timings.readings += (arrived, self.decoded, self.responded, self._journaled, encoded, sent)
         if self.journal is not None:
             self.journal.answered(sent - arrived)
@@ -91,6 +95,7 @@ class LiveLoop(Session):
         log_event("learning_aside", cause, logging.WARNING, cause=status, **about)
 
     def changed(self, kind: str, *values: object) -> None:
+        self.awaits_step |= kind in _ASKED_FOR
         if kind in ("fit", "restore", "reset_policy", "freeze"):
             self.pending_fit = None
         if self.journal is not None:
@@ -102,11 +107,12 @@ class LiveLoop(Session):
 
     def watch_for_silence(self, watchdog_ns: float) -> None:
         idle = clock() - self.arrived
-        if idle <= watchdog_ns:
-            if self._silent_since:
-                self._silent_since = 0
-                log_event("plant_back", "the plant sends steps again", loop=self.name, t=self.loop.t)
-        elif not self._silent_since and self.loop.t and idle > _SILENT_PERIODS * self.timings.usual_period_ns():
+        if self._silent_since and self.arrived > self._silent_since:
+            self._silent_since = 0
+            log_event("plant_back", "the plant sends steps again", loop=self.name, t=self.loop.t)
+        if self._silent_since or idle <= watchdog_ns:
+            return
+        if self.loop.t and idle > _SILENT_PERIODS * self.timings.usual_period_ns():
             self._silent_since = self.arrived
             message = "the plant has gone silent; its loop is kept"
             log_event("plant_silent", message, logging.WARNING, loop=self.name, t=self.loop.t)

@@ -219,7 +219,7 @@ class Scheduler:
         if not self._lender or live.pace.heavy or not live.pace.waits or self.loops.get(live.name) is not live:
             return
         is_busy = any(key in self.held or key in self._parked for key in (live, live.name))
-        if not (is_busy or live in self.unsettled or self.workers.closed):
+        if not (is_busy or live.awaits_step or live in self.unsettled or self.workers.closed):
             self._lender.lend(live, self._allowance_of(live))
 
     def _recall(self, live: LiveLoop) -> None:
