@@ -19,7 +19,7 @@ controller-service watch --json
 """
 
 SHORTEST_INTERVAL_S, LONGEST_INTERVAL_S = 0.05, 3600
-ANSWER_TIMEOUT_S = 2.0
+FIRST_TIMEOUT_S, ANSWER_TIMEOUT_S = 5.0, 2.0  # missing the first answer ends the command; a later miss is only shown
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -43,14 +43,14 @@ def run(args: argparse.Namespace) -> None:
     if not SHORTEST_INTERVAL_S <= args.interval <= LONGEST_INTERVAL_S:
         raise InputError(f"--interval is in seconds, from {SHORTEST_INTERVAL_S} to {LONGEST_INTERVAL_S}")
     keys = {"server_key": args.server_key, "client_key": args.client_key}
-    with Connection(args.endpoint, timeout=ANSWER_TIMEOUT_S, **keys) as connection:
+    with Connection(args.endpoint, timeout=FIRST_TIMEOUT_S, **keys) as connection:
         found = Margins().add_to(survey(connection, args.loop), connection)
-        if sys.stdout.isatty() and not (args.once or args.json):
-            with suppress(KeyboardInterrupt):
-                watch.follow(connection, args.endpoint, args.loop, args.interval, found)
-        elif missing := [name for name in args.loop if name not in found.loops]:
-            raise InputError(f"--loop: no loop named {missing[0]!r} is open; leave it out to see those that are")
-        elif args.json:
-            print_json(found._asdict())
-        else:
-            Console(width=None if sys.stdout.isatty() else watch.PIPE_WIDTH).print(watch.view(args.endpoint, found))
+    if sys.stdout.isatty() and not (args.once or args.json):
+        with suppress(KeyboardInterrupt), Connection(args.endpoint, timeout=ANSWER_TIMEOUT_S, **keys) as connection:
+            watch.follow(connection, args.endpoint, args.loop, args.interval, found)
+    elif missing := [name for name in args.loop if name not in found.loops]:
+        raise InputError(f"--loop: no loop named {missing[0]!r} is open; leave it out to see those that are")
+    elif args.json:
+        print_json(found._asdict())
+    else:
+        Console(width=None if sys.stdout.isatty() else watch.PIPE_WIDTH).print(watch.view(args.endpoint, found))

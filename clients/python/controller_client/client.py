@@ -115,7 +115,7 @@ class Client:
             if deadline:
                 reply = self._connection._step_by(request, t, deadline, base.prepare if base else None)
             else:
-                reply = self._connection._step(request, t)
+                reply = self._connection._step(request, t, self.status == "identifying")  # it may wait for a fit
         except ServiceError as error:
             self._untold.pop("cost", None)  # it may be what was refused
             if error.code != "unknown_loop" or not self._reopens:

@@ -29,7 +29,7 @@ MESSAGE_BYTES = 32 * 2**20
 _FIRST_RESEND_S = 0.25
 _LONGEST_RESEND_S = 2.0
 _SLOWEST_BYTES_A_SECOND = 1e6
-_OPEN_S = 900.0  # designing a large plant may take minutes, so `open` waits while the server answers pings
+_OPEN_S = 900.0  # designing a large plant may take minutes, and so may fitting a model on a busy machine
 _DRAINING_S = 100e-6  # past a deadline, of reading the replies that have come already
 _SELECT_LIMIT = 1024
 _PING = msgpack.packb({"type": "ping"})
@@ -85,24 +85,25 @@ class Connection:
     def __exit__(self, kind: object, error: BaseException | None, trace: TracebackType | None) -> None:
         self.close()
 
-    def _step(self, message: Message, t: int) -> Message:
+    def _step(self, message: Message, t: int, patient: bool = False) -> Message:
+        """A `patient` request waits for as long as the server answers pings."""
         frame = self._encode(message)
         if (slot := self._slot) and len(frame) <= slot.capacity:
             slot.post(frame)
             if answer := slot.collect(clock() + self._wait_s):
                 return _unpack(answer)  # type: ignore[no-any-return]
             if answer is None:
-                return _checked(self._persist(frame, clock() - self._wait_s, t=t))
+                return _checked(self._persist(frame, clock() - self._wait_s, t=t, patient=patient))
         try:
             _send(self.socket, frame)
             reply = _unpack(self._recv())
         except zmq.ZMQError:
-            return _checked(self._persist(frame, clock() - self._wait_s, t=t))
+            return _checked(self._persist(frame, clock() - self._wait_s, t=t, patient=patient))
         if type(reply) is not dict:
             self._recv()  # that was the number in front of an old reply
         elif reply.get("t", t) == t:
             return reply if reply["type"] == "control" else _checked(reply)
-        return _checked(self._persist(frame, clock(), t=t, is_sent=True))
+        return _checked(self._persist(frame, clock(), t=t, is_sent=True, patient=patient))
 
     def _step_by(
         self, message: Message, t: int, deadline: float, meanwhile: Callable[[], None] | None
