@@ -3,7 +3,9 @@
 import multiprocessing
 import os
 import sys
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
+from multiprocessing import forkserver
+from pathlib import Path
 
 from benchmarks.awake import beside
 from controller_service.cli import serve
@@ -16,20 +18,29 @@ CONTEXT.set_forkserver_preload(["fuzz.warm"])
 
 
 def forked(function, *arguments):
+    with chdir(Path(__file__).parent.parent):  # where it finds `fuzz.warm`
+        forkserver.ensure_running()
     return beside(function, *arguments, context=CONTEXT, daemon=True)
 
 
 class Server:
     def __init__(self, process, news, log):
         self.process, self._news, self._log = process, news, log
+        self.endpoints, self.endpoint = [], None
 
     def wait(self):
         """Until it answers. Returns its address for each scheme."""
         assert self._news.poll(PATIENCE_S), self.log_text()
         try:
-            return {address.partition(":")[0]: address for address in self._news.recv()}
+            self.endpoints = self._news.recv()
         except EOFError:
             raise AssertionError(f"the server did not start: {self.log_text()[-2000:]}") from None
+        self.endpoint = self.endpoints[0]
+        return {address.partition(":")[0]: address for address in self.endpoints}
+
+    def kill(self):
+        self.process.kill()
+        self.process.join()
 
     def stop(self):
         self.process.terminate()
@@ -37,7 +48,7 @@ class Server:
         return self.process.exitcode
 
     def log_text(self):
-        return self._log.read_text(errors="replace")
+        return self._log.read_text(encoding="utf-8", errors="replace")
 
 
 @contextmanager
@@ -50,17 +61,21 @@ def forked_server(*options, log, first=None):
         yield Server(process, news, log)
 
 
-def _serve(options, log, news, first):
+def disregard_latency():
+    """A worker that gives way keeps Python's lock for seconds on a busy machine, and only a budget needs a trial."""
     from controller_service.service import directory, pace, serving
     from controller_service.service.system import realtime, yielding
 
+    realtime._WORKER_NICENESS, yielding.install_handler, serving._SWITCH_INTERVAL_S = 0, lambda: None, 5e-3
+    directory.run_trial = lambda design: pace.run_trial(design) if design.config.budget_us else pace.Trial()
+
+
+def _serve(options, log, news, first):
+    from controller_service.service import serving
+
     os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), 2)
     serve._announce = news.send
-    # No trial is about latency, and on a busy machine a worker that gives way keeps Python's lock for seconds.
-    realtime._WORKER_NICENESS, yielding.install_handler, serving._SWITCH_INTERVAL_S = 0, lambda: None, 5e-3
-    # Half of a start would go on these. The first two are done already, and only a budget needs its loop timed.
-    serving.warm_kernels = serving.keep_blas_to_one_thread = lambda: None
-    directory.run_trial = lambda design: pace.run_trial(design) if design.config.budget_us else pace.Trial()
+    serving.warm_kernels = serving.keep_blas_to_one_thread = lambda: None  # both are done already
     if first:
         first()
     sys.exit(main(["serve", *options]))

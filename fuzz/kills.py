@@ -28,7 +28,7 @@ from controller_service.service.journal import Store
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs
 from controller_service.tools.progress import progress
-from fuzz.forks import CONTEXT, PATIENCE_S, forked, forked_server
+from fuzz.forks import CONTEXT, PATIENCE_S, disregard_latency, forked, forked_server
 from fuzz.lanes import Plant, connect, shm_name
 from fuzz.plants import BUDGETED, CONFIGS, PAPER, PLANT
 
@@ -165,7 +165,8 @@ def run(folder, kills, seed, with_budget, longest_life_s=1.0):
         servers = stack.enter_context(ExitStack())
 
         def start(port):
-            return servers.enter_context(forked_server(*options, "--udp", port, log=folder / "log"))
+            server = forked_server(*options, "--udp", port, log=folder / "log", first=disregard_latency)
+            return servers.enter_context(server)
 
         with forked(open_loops, folder / "state", names) as opener:
             opener.join()

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from controller_client import Client, Connection
+from controller_client import Client, Connection, connection
 from controller_client.slots import folder_of
 from controller_service import Controller
 from controller_service.service.transports.udp import LATER_CODES, OTHER_STATUS
@@ -23,10 +23,10 @@ class UdpClient:
     """As much of `Client` as a plant needs. It sends a step again until that is answered."""
 
     def __init__(self, addresses, loop, config):
-        with Connection(addresses["ipc"], timeout=PATIENCE_S) as connection:
-            self.t = connection.request({"type": "open", "version": 1, "loop": loop, "config": config})["t"]
+        with Connection(addresses["ipc"], timeout=PATIENCE_S) as link:
+            self.t = link.request({"type": "open", "version": 1, "loop": loop, "config": config})["t"]
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._socket.settimeout(0.1)
+        self._socket.settimeout(connection._FIRST_RESEND_S)
         self._server = "127.0.0.1", int(addresses["udp"].rpartition(":")[2])
 
     def step(self, x, u_applied=(), reference=None):

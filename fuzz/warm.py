@@ -1,5 +1,6 @@
 """Imported by the process that `forks` copies. It loads all that a server needs, and starts no thread and no socket."""
 
+import gc
 import os
 
 os.environ |= dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")  # before BLAS starts its threads
@@ -33,6 +34,7 @@ def _load():
         ):
             machine_code(lane._run, state.__new__(state))
         assert len(os.listdir("/proc/self/task")) == 1, "a fork would lose a thread, and keep its locks"
+    gc.freeze()  # or a collection in a copy would write to every page that it shares
 
 
 _load()

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).resolve().parent.parent
 ROLL_OUT = """
@@ -19,6 +20,9 @@ for learner in ({"kind": "auto"}, {"kind": "paper", "horizon": 10}, {"kind": "no
 # Tests run side by side, and BLAS's spare threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+settings.register_profile("steady", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("steady")
+
 
 def pytest_sessionstart(session):
     # A background job ignores Ctrl-C, and so would the processes that tests interrupt.
@@ -30,6 +34,12 @@ def pytest_sessionstart(session):
             pass  # so that the kernels are compiled once, rather than in every worker
         early = subprocess.Popen([sys.executable, "-c", ROLL_OUT])  # and this one while the first tests run
         session.config.add_cleanup(lambda: (early.kill(), early.wait()))
+
+
+@pytest.fixture
+def no_resends(monkeypatch):
+    """For tests that count a server's work. A repeated request is Python's to answer, and so is the step after it."""
+    monkeypatch.setattr("controller_client.connection._FIRST_RESEND_S", 120)
 
 
 @pytest.fixture(scope="session")

@@ -2,21 +2,21 @@
 
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import msgpack
 import numpy as np
 import pytest
 import zmq
 
-from controller_client import Client, DeadlineMissed, ServerTimeout
+from controller_client import Client, Connection, DeadlineMissed, ServerTimeout
 from controller_service.control.loop import warm_kernels
 from fuzz.direct import Direct
-from tests.servers import PLANT
+from tests.control.test_no_model import BLIND
+from tests.servers import PLANT, unhurried
 from tests.service.plants import in_process, run, waves
 
 LIMITED = {"plant": PLANT["plant"] | {"x_op": [1, 0], "u_op": [2], "u_min": [0], "u_max": [4], "du_max": [1.5]}}
-DEADLINE_US = 500_000  # long enough for any reply that is meant to come
 
 
 @contextmanager
@@ -70,7 +70,8 @@ def test_lost_and_late_messages_change_no_input():
 
 def test_a_dead_server_raises_rather_than_hangs():
     with link({}) as (endpoint, _):
-        client = Client(endpoint, config=PLANT, timeout=1)
+        client = Client(endpoint, config=PLANT, timeout=60)
+    client._connection._timeout = 0.3
     with client, pytest.raises(ServerTimeout, match=endpoint):
         client.step([0, 0])
     assert client.t == 0
@@ -78,24 +79,39 @@ def test_a_dead_server_raises_rather_than_hangs():
         Client(endpoint, timeout=0.1)
 
 
-def test_open_outlasts_the_timeout_while_the_server_answers_pings():
-    class SlowToOpen(dict):
-        until = None
+@pytest.mark.parametrize("slow", ["open", 1])
+def test_a_design_or_a_fit_outlasts_the_timeout_while_the_server_answers_pings(monkeypatch, slow):
+    """The client's clock runs at a thousandth of its speed, and jumps by most of the timeout with each pong."""
+    pongs, receive = [], Connection._receive
 
+    class Slow(dict):
         def pop(self, kind, default):
-            self.until = self.until or time.monotonic() + 1.5
-            return "lose request" if kind == "open" and time.monotonic() < self.until else None
+            return "lose request" if kind == slow and len(pongs) < 4 else None
 
-    with link(SlowToOpen()) as (endpoint, _), Client(endpoint, config=PLANT, timeout=1) as client:
-        assert client.n_x == 2
+    def receive_and_count(connection):
+        tag, reply = receive(connection)
+        if reply["type"] == "pong":
+            pongs.append(reply)
+        return tag, reply
+
+    monkeypatch.setattr(Connection, "_receive", receive_and_count)
+    monkeypatch.setattr("controller_client.connection.clock", lambda: time.monotonic() / 1000 + 0.15 * len(pongs))
+    with link(Slow()) as (endpoint, _), Client(endpoint, config=BLIND, timeout=0.2) as client:
+        client.step([0])
+        client.step([0])
+    assert (client.status, len(pongs) >= 4) == ("identifying", True)
 
 
 def test_a_miss_gives_ks_input_and_the_server_learns_what_was_applied():
+    def step(x):
+        with nullcontext() if client.t == 30 else unhurried():
+            return client.step(x)
+
     with (
         link({30: "delay reply"}) as (endpoint, _),
-        Client(endpoint, config=PLANT, deadline_us=DEADLINE_US, timeout=60) as client,
+        Client(endpoint, config=PLANT, deadline_us=1000, timeout=60) as client,
     ):
-        trajectory = run(client.step, 33)
+        trajectory = run(step, 33)
         assert trajectory.u[30] == pytest.approx(-client.K @ trajectory.x[30])
         assert (client.misses, client.status) == (1, "ok")
         assert client.history()["noise"][-3:] == pytest.approx(waves(33)[-4:-1])

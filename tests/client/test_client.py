@@ -9,9 +9,8 @@ import pytest
 
 from controller_client import Client, ServerTimeout, ServiceError
 from controller_service import Controller
-from controller_service.service.launch import launch
 from controller_service.service.transports.keys import write_key_pair
-from tests.servers import PLANT, server  # noqa: F401
+from tests.servers import PLANT, server, serving  # noqa: F401
 from tests.service.plants import in_process, run
 
 
@@ -144,14 +143,14 @@ def test_keys_admit_a_client_and_a_restart_with_no_state_is_survived_with_a_warn
     (server_key, server_secret), (rig_key, rig_secret) = (write_key_pair(tmp_path / name) for name in ("server", "rig"))
     options = ("--key", server_secret, "--allow", rig_key)
     keys = {"server_key": server_key, "client_key": rig_secret}
-    with launch(*options) as first, Client(first.endpoint, config=PLANT, timeout=60, **keys) as client:
+    with serving(*options) as first, Client(first.endpoint, config=PLANT, timeout=60, **keys) as client:
         with pytest.raises(ServerTimeout, match="needs no keys"):
             Client(first.endpoint, timeout=0.2)
         with pytest.raises(ServiceError, match="no secret key"):
             Client(first.endpoint, server_key=server_key, client_key=rig_key)
         run(client.step, 5)
         first.kill()
-        with launch(*options, bind=first.endpoint), pytest.warns(RuntimeWarning, match="--state-dir"):
+        with serving(*options, bind=first.endpoint), pytest.warns(RuntimeWarning, match="--state-dir"):
             u = client.step([1, 2])
     assert u == pytest.approx(-client.K @ [1, 2])
     assert (client.status, client.t) == ("gap", 6)

@@ -12,8 +12,8 @@ import pytest
 
 from controller_client import Client, Connection
 from controller_service.cli import main as command_line
-from controller_service.service.launch import launch
 from tests.conftest import ROOT
+from tests.servers import serving, unhurried
 
 PAGES = [ROOT / "README.md", ROOT / "proto" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
@@ -35,12 +35,14 @@ def world(tmp_path_factory):
     """The starter config, a server of it, and the journal of one loop."""
     folder = tmp_path_factory.mktemp("docs")
     assert command_line.main(["init", str(folder / "plant.toml")]) == 0
-    with launch(folder / "plant.toml", "--state-dir", folder / "live") as server:
-        with Client(server.endpoint, "rig-1", timeout=120) as client:
-            for x in np.random.default_rng(0).normal(size=(100, client.n_x)):
-                client.step(x)
-            shutil.copytree(folder / "live", folder / "state", ignore=shutil.ignore_patterns("*.partial"))
-            client.close_loop()
+    with (
+        serving(folder / "plant.toml", "--state-dir", folder / "state") as first,
+        Client(first.endpoint, "rig-1", timeout=120) as client,
+    ):
+        for x in np.random.default_rng(0).normal(size=(100, client.n_x)):
+            client.step(x)
+        first.kill()
+    with serving(folder / "plant.toml", "--state-dir", folder / "live") as server:
         yield folder, server.endpoint
 
 
@@ -50,7 +52,8 @@ def test_python_runs(page, world, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     names = {"endpoint": world[1]}
     for block in blocks(page, "python"):
-        exec(block.replace(DEFAULT_ENDPOINT, world[1]), names)
+        with unhurried():
+            exec(block.replace(DEFAULT_ENDPOINT, world[1]), names)
     assert np.isfinite(names["u"]).all()
     with Connection(world[1]) as connection:  # the pages use the same names
         for name in connection.request({"type": "list"})["loops"]:

@@ -5,11 +5,17 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from controller_client import Connection
 from controller_service.service.journal import layout
-from fuzz.forks import PATIENCE_S, forked_server
+from fuzz.forks import PATIENCE_S, disregard_latency, forked_server
 from fuzz.lanes import Plant, connect, shm_name
 from fuzz.plants import CONFIGS
+from tests.server_hooks import keep_loops_light
 
 LANES = ("ipc", "udp", "shm")  # each loop has its lane's name
+
+
+def steady():
+    disregard_latency()
+    keep_loops_light()
 
 
 class Site:
@@ -18,7 +24,7 @@ class Site:
         self.plants = {lane: Plant(config, moves_from=20) for lane in LANES}
 
     @contextmanager
-    def serving(self, *options, first=None):
+    def serving(self, *options, first=steady):
         """The server is killed when the block ends."""
         with ExitStack() as stack:
             options += ("--bind", f"ipc://{self.folder}/socket", "--udp", 0, "--shm", stack.enter_context(shm_name()))

@@ -23,8 +23,8 @@ def main(folder):
         for lane in LANES:
             assert site.step_until_status(lane, "ok", pause_s=0.01)["recording"]
             assert site.step_until_compiled(lane) == {"ok"}
+        site.step_until("udp", lambda: "No space left" in server.log_text(), pause_s=0.01)
         assert server.stop() == 0
-        assert "No space left" in server.log_text()
 
     subprocess.run(["mount", "-o", "remount,ro", disk], check=True)
     with site.serving():

@@ -10,10 +10,9 @@ import zmq.auth
 from controller_client import Client
 from controller_service.cli.main import main
 from controller_service.errors import InputError
-from controller_service.service.launch import launch
 from controller_service.service.transports.access import Access
 from controller_service.service.transports.keys import read_public_key, read_secret_key, write_key_pair
-from tests.servers import PATIENCE_MS, PLANT
+from tests.servers import PATIENCE_MS, PLANT, serving
 
 HANDSHAKE = (
     zmq.EVENT_HANDSHAKE_SUCCEEDED
@@ -71,7 +70,7 @@ def test_the_allow_list_decides_and_may_change_while_serving(keys, new_router, c
 
 
 def test_a_real_server_answers_only_its_own_clients(keys):
-    with launch("--key", keys / "server.key_secret", "--allow", keys / "clients/rig.key") as server:
+    with serving("--key", keys / "server.key_secret", "--allow", keys / "clients/rig.key") as server:
         pair = {"server_key": keys / "server.key", "client_key": keys / "clients/rig.key_secret"}
         with Client(server.endpoint, "rig", PLANT, timeout=120, **pair) as client:
             assert client.step([1, 0]) == pytest.approx(-client.K @ [1, 0])

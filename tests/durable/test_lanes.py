@@ -14,15 +14,23 @@ from controller_service.service.system.mapping import Mapping
 from controller_service.tools.flight.replay import verify
 from controller_service.tools.flight.runs import find_runs
 from fuzz.plants import PAPER
-from tests.durable.every_lane import LANES, Site
+from tests.durable.every_lane import LANES, Site, steady
+from tests.servers import eventually
 
-pytestmark = pytest.mark.skipif(not IS_SUPPORTED, reason="needs compiled threads")
+pytestmark = [
+    pytest.mark.skipif(not IS_SUPPORTED, reason="needs compiled threads"),
+    pytest.mark.usefixtures("no_resends"),
+]
 
 THREADS = ["steps-shm", "steps-udp", "steps-zeromq"]
 
 
 def fit_faults(folder):
-    """In the server: the disk is full while `full` exists, `flush-LANE` fails one flush, and bus errors tell."""
+    """In the server: the disk is full while `full` exists, `flush-LANE` fails one flush, and bus errors tell.
+
+    So does a loop's first spare segment, whose file exists before it can be used.
+    """
+    make_spare = journal.Journal._make_spare
     reserve, flush, detach = os.posix_fallocate, journal.flush_to_disk, Mapping._detach
 
     def reserve_unless_full(*arguments):
@@ -40,6 +48,13 @@ def fit_faults(folder):
         (folder / f"sigbus-{threading.current_thread().name}").touch()
         return detach(mapping)
 
+    def make_spare_and_tell(self):
+        make_spare(self)
+        if self._spares:
+            (folder / f"spare-{self.name}").touch()
+
+    steady()
+    journal.Journal._make_spare = make_spare_and_tell
     os.posix_fallocate, journal.flush_to_disk, Mapping._detach = reserve_unless_full, flush_unless_told, detach_and_tell
     store.MAINTENANCE_INTERVAL_S = 0.03
 
@@ -75,6 +90,7 @@ def assert_restart_recovers(site):
 def test_a_full_disk_changes_no_input_on_any_lane(site):
     with faulty(site, "--state-limit-mb", 1):  # the cap keeps the segments short
         for lane in LANES:
+            eventually((site.folder / f"spare-{lane}").exists)
             assert site.step_until_compiled(lane) == {"ok"}
         (site.folder / "full").touch()
         for lane in LANES:
@@ -88,7 +104,7 @@ def test_a_full_disk_changes_no_input_on_any_lane(site):
 def test_a_bus_error_with_no_segment_to_move_to_is_unrecorded_at_once(site):
     with faulty(site):
         for lane in LANES:
-            site.step_until(lane, lambda lane=lane: len(layout.list_segments(site.run_of(lane))) > 1)
+            eventually((site.folder / f"spare-{lane}").exists)
             site.step_until_compiled(lane)
         (site.folder / "full").touch()
         for lane in LANES:
@@ -112,7 +128,7 @@ def test_a_bus_error_with_a_spare_segment_costs_no_step(site, udp_offset):
             plant.apply(client.step(plant.x))
             assert client.status == "gap"
         for lane in LANES:
-            site.step_until(lane, lambda lane=lane: len(layout.list_segments(site.run_of(lane))) > 1)
+            eventually((site.folder / f"spare-{lane}").exists)
             site.step_until_compiled(lane)
             os.truncate(layout.segment_path(site.run_of(lane), site.segment_in_use(lane)), 0)
             assert site.step(lane, 20) == {"ok"}

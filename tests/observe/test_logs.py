@@ -3,10 +3,17 @@ import logging
 import subprocess
 import sys
 
+import pytest
+
 from controller_service.service.monitoring import logs
 from controller_service.service.monitoring.logs import log_event, writing_logs
 
 AWKWARD_NAME = 'rig "1"\n2026 error forged: \x1b[2J\u202e\u2028 é'
+
+
+@pytest.fixture(autouse=True)
+def patient_flush(monkeypatch):
+    monkeypatch.setattr(logs, "FLUSH_TIMEOUT_S", 120)
 
 
 def json_lines(capfd):

@@ -8,9 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 import urllib.error
-import urllib.request
 from contextlib import closing
 from pathlib import Path
 
@@ -26,28 +24,11 @@ from controller_service.service.launch import launch
 from controller_service.service.monitoring.metrics import Exporter
 from controller_service.service.monitoring.survey import Survey, survey
 from controller_service.tools.watch import view
-from tests.servers import PLANT
+from tests.servers import PLANT, events, eventually, get, is_up_to_date, scrape, serving, thread_states
 
 NAME = '[red]"a"\\\n\x1b[2J:smile:'
 STEPS = 40
 ROOT = Path(__file__).parents[2]
-
-
-def get(url):
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=120) as page:
-        return page.read().decode()
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 120
-    while not (result := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return result
-
-
-def scrape(url):
-    return eventually(lambda: "controller_up 1" in (page := get(url)) and page)
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +38,7 @@ def stepped(observed):
     with Client(observed.endpoint, NAME, config) as client, Client(observed.endpoint, "profile", PLANT) as unused:
         for x in np.random.default_rng(0).standard_normal((STEPS, 2)):
             client.step(x)
+        eventually(lambda: is_up_to_date(client.stats()))
         yield client
         client.close_loop()
         unused.close_loop()
@@ -77,8 +59,12 @@ def test_metrics_agree_with_what_the_client_did(observed, stepped):
 
 
 def test_the_manual_lists_exactly_the_metrics_that_have_values(observed, stepped):
-    families = text_string_to_metric_families(scrape(observed.endpoints[-1]))
-    served = {family.name + "_total" * (family.type == "counter") for family in families if family.samples}
+    def names():
+        families = text_string_to_metric_families(scrape(observed.endpoints[-1]))
+        found = {family.name + "_total" * (family.type == "counter") for family in families if family.samples}
+        return any("margin" in name for name in found) and found  # a slow survey leaves them for the next
+
+    served = eventually(names, 0.1)
     assert set(re.findall(r"`(controller_\w+)`", (ROOT / "docs/monitoring.md").read_text())) == served
     assert set(re.findall(r"controller_\w+", (ROOT / "deploy/alerts.yml").read_text())) <= served
 
@@ -126,16 +112,15 @@ def test_helpers_that_die_are_reported_and_replaced():
         Client(server.endpoint, name, PLANT | {"budget_us": 1e4}, timeout=120).close()
 
     def deaths():
-        events = map(json.loads, server.log_text().splitlines())
-        return sorted(event["helper"] for event in events if event["event"] == "helper_died")
+        return sorted(event["helper"] for event in events(server) if event["event"] == "helper_died")
 
-    with launch("--metrics", 0, "--log-format", "json") as server:
+    with serving("--metrics", 0, "--log-format", "json") as server:
         open_aside("first")
         open_aside("second")
         (exporter,), (designer,) = children(server, "exposition"), children(server, "designer")
         for pid in (exporter, designer):
             os.kill(pid, signal.SIGKILL)
-        eventually(lambda: deaths() == ["metrics"])
+        eventually(lambda: deaths() == ["metrics"] and thread_states(designer) == {"Z"})
         open_aside("third")
         assert "controller_loops 3" in scrape(server.endpoints[-1])
         eventually(lambda: deaths() == ["designer", "metrics"] and "helper_restarted" in server.log_text())
@@ -157,8 +142,7 @@ def test_an_address_that_cannot_be_used_is_refused():
 
 def test_the_servers_log_is_json_with_the_name_intact(observed, stepped):
     eventually(lambda: json.dumps(NAME) in observed.log_text())
-    events = [json.loads(line) for line in observed.log_text().splitlines()]
-    assert any(event["event"] == "loop_opened" and event["loop"] == NAME for event in events)
+    assert any(event["event"] == "loop_opened" and event["loop"] == NAME for event in events(observed))
 
 
 def test_watch_in_a_pipe_prints_once_and_keeps_names_as_text(observed, stepped, capsys):

@@ -4,11 +4,17 @@ import pytest
 
 from controller_client import Client, Connection
 from controller_service.cli.main import main
-from controller_service.tools.profile import study
+from controller_service.tools.profile import links, rig, study
 from tests.conftest import ROOT
 from tests.servers import PLANT
 
 BRIEFLY = ["--rate", "200", "--duration", "0.1"]
+
+
+@pytest.fixture(autouse=True)
+def every_step_is_awaited(monkeypatch):
+    monkeypatch.setattr(rig, "GRACE_S", 120)
+    monkeypatch.setattr(links, "UDP_PATIENCE_S", 120)
 
 
 @pytest.fixture
@@ -46,10 +52,10 @@ def test_a_running_server_is_left_as_it_was(profile, observed, transport):
 
 
 def test_a_loop_that_is_open_on_the_lane_is_never_stepped(observed, capsys):
-    with Client(observed.endpoint, "profile", PLANT) as rig:
+    with Client(observed.endpoint, "profile", PLANT) as other:
         assert main(["profile", "--server", observed.endpoint, "--transport", "udp", *BRIEFLY]) == 1
-        assert rig.stats()["t"] == 0
-        rig.close_loop()
+        assert other.stats()["t"] == 0
+        other.close_loop()
     assert "drives only its own" in capsys.readouterr().err
 
 

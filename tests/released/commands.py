@@ -8,6 +8,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 import urllib.request
 from contextlib import contextmanager
 from pathlib import Path
@@ -109,6 +110,11 @@ def serving(line, **values):
     assert (process.returncode == 0 and '"error"' not in errors) or "is not permitted" in errors, errors
 
 
+def scrape(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=120) as page:
+        return page.read().decode()
+
+
 def write_inputs():
     from controller_service import Controller
 
@@ -138,8 +144,10 @@ def main():
         with Client(server, "rig", server_key="server.key", client_key="rig.key_secret", timeout=120) as client:
             for x in np.random.default_rng(1).normal(size=(100, 2)):
                 client.step(x)
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(metrics, timeout=120) as page:
-            assert "controller_up 1.0" in page.read().decode()
+        deadline = time.monotonic() + 120
+        while "controller_up 1.0" not in scrape(metrics):  # a slow server is called down
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
         for line in WITH_SERVER:
             run(line, server=server)
     for line, extra in NEED_EXTRAS.items():

@@ -10,9 +10,8 @@ import pytest
 
 from controller_client import Client, Connection, DeadlineMissed, ServerTimeout, ServiceError
 from controller_service import Controller, InputError
-from controller_service.service.launch import launch
 from controller_service.tools.iosystem import io_system
-from tests.servers import Wire
+from tests.servers import Wire, serving
 
 CONFIG = {"plant": {"A": [[0.5]], "B": [[1.0]], "dt": 0.1}, "K": [[0.25]], "cost_mode": "streamed"}
 STATISTICS = """steps gaps lost_steps stale_steps learned_steps skipped_steps fallbacks cost k_alone_cost recent_cost
@@ -25,8 +24,8 @@ OPENED = "loop t n_x n_u K resumed cost_mode budget_us u points fallback warning
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     (path := tmp_path_factory.mktemp("config") / "plant.json").write_text(json.dumps(CONFIG))
-    with launch(path, "--udp", "0") as launched:
-        yield launched
+    with serving(path, "--udp", "0") as forked:
+        yield forked
 
 
 def use(controller):

@@ -13,11 +13,11 @@ from controller_service.cli.main import main
 from controller_service.control.config import LoopConfig, parse_config
 from controller_service.formats import state as states
 from controller_service.formats.config import fingerprint
-from controller_service.service.launch import launch
 from controller_service.tools.flight import replay
 from tests.released.conftest import RELEASES
 from tests.released.record import EVERY, JOURNALS, SAVED_AT, STEPS
 from tests.released.runs import CONFIGS, LATER, Rig, options
+from tests.servers import serving
 
 ROUNDING = {"rtol": 0, "atol": 1e-8}
 every_run = pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_policy_loads(sample, name):
 
 
 def test_a_stopped_server_resumes_its_open_loops(sample, release):
-    with launch("--state-dir", sample / "stopped") as server:
+    with serving("--state-dir", sample / "stopped") as server:
         for name, ending in JOURNALS.items():
             with Client(server.endpoint, name, CONFIGS[name], timeout=120) as client:
                 assert client.resumed == (ending == "open")

@@ -15,7 +15,6 @@ import zmq
 from controller_client import Client, Connection
 from controller_service import Controller
 from controller_service.cli.main import main
-from controller_service.service.launch import launch
 from tests.rigs.stage import (
     CONFIG,
     EXAMPLES,
@@ -27,9 +26,10 @@ from tests.rigs.stage import (
     in_process,
     output_of,
 )
-from tests.servers import stalled
+from tests.servers import serving, stalled
 
 OK, DEGRADED, MISSED, REFUSED, LOST = 0, 1, 2, -1, -2
+PATIENT_US = 120_000_000  # a deadline that only `Driver.miss` misses
 FRAMES = ROOT / "proto" / "frames"
 
 Answer = namedtuple("Answer", "result t allocations u message")
@@ -48,8 +48,8 @@ def build(tmp_path_factory, needs, compiler):
 
 @pytest.fixture(scope="module")
 def server():
-    with launch(EXAMPLES / "stage.toml") as launched:
-        yield launched
+    with serving(EXAMPLES / "stage.toml") as forked:
+        yield forked
 
 
 class Driver:
@@ -69,6 +69,11 @@ class Driver:
         answer = self.read()
         assert answer.allocations == 0
         return answer
+
+    def miss(self, *values):
+        """A step whose deadline passes at once."""
+        self.process.stdin.write("m ")
+        return self.step(*values)
 
 
 @pytest.fixture
@@ -194,9 +199,9 @@ def test_late_and_broken_replies_never_reach_the_plant(rig, script):
 
 
 def test_replies_that_queue_up_after_a_miss_lock_no_step_out(rig, script):
-    with rig(script.endpoint, deadline_us=400_000) as driver:
+    with rig(script.endpoint, deadline_us=PATIENT_US) as driver:
         script.open(driver)
-        assert driver.step(1, 0).result == MISSED
+        assert driver.miss(1, 0).result == MISSED
         script.take()
         for t in (1, 2):
             driver.write(1, 0)
@@ -242,7 +247,10 @@ def test_it_goes_on_with_curve_across_a_kill_of_the_server(rig, tmp_path, monkey
     assert [main(["keygen", name]) for name in ("server", "rig", "stranger")] == [0, 0, 0]
     options = ("--key", "server.key_secret", "--allow", "rig.key", "--state-dir", "state")
     expected = in_process()
-    with launch(*options) as first, rig(first.endpoint, server_key="server.key", client_key="rig.key_secret") as driver:
+    with (
+        serving(*options) as first,
+        rig(first.endpoint, server_key="server.key", client_key="rig.key_secret") as driver,
+    ):
         driver.read()
         with rig(first.endpoint, server_key="server.key", client_key="stranger.key_secret", timeout_ms=300) as stranger:
             assert "keys" in stranger.read().message
@@ -251,7 +259,7 @@ def test_it_goes_on_with_curve_across_a_kill_of_the_server(rig, tmp_path, monkey
         answers = [driver.step(*x) for x in expected.x[:100]]
         first.kill()
         driver.write(*expected.x[100])
-        with launch(*options, bind=first.endpoint):
+        with serving(*options, bind=first.endpoint):
             answers += [driver.read(), *(driver.step(*x) for x in expected.x[101:])]
     np.testing.assert_array_equal([answer.u for answer in answers], expected.u)
 
@@ -283,7 +291,7 @@ def test_a_failed_open_names_the_cause(rig, server, options, cause):
 
 
 def test_the_example(build, server):
-    assert_learns_to_reject_the_shake(output_of(build / "example" / "stage", server.endpoint))
+    assert_learns_to_reject_the_shake(output_of(build / "example" / "stage", server.endpoint, PATIENT_US))
 
 
 def test_a_reference_and_a_restart_reach_the_loop_and_the_fallback(rig, tmp_path):
@@ -295,7 +303,7 @@ def test_a_reference_and_a_restart_reach_the_loop_and_the_fallback(rig, tmp_path
         assert answer.allocations == 0
         return answer.result
 
-    with launch() as own, rig(own.endpoint, deadline_us=1_000_000) as driver:
+    with serving() as own, rig(own.endpoint, deadline_us=PATIENT_US) as driver:
         assert driver.read().result == OK
         assert (tell("r 1 nan"), tell("r 2 1")) == (-1, OK)
         assert driver.step(1, 0).u == twin.step([1, 0], reference=[2, 1]).tolist()
@@ -305,7 +313,7 @@ def test_a_reference_and_a_restart_reach_the_loop_and_the_fallback(rig, tmp_path
         with Client(own.endpoint, tmp_path.name, CONFIG) as onlooker:
             assert (onlooker.t, onlooker.history()["noise"].tolist()) == (2, [[0, 0]])
         own.kill()
-        missed = driver.step(3, 1)
+        missed = driver.miss(3, 1)
         assert (missed.result, missed.u) == (MISSED, pytest.approx(alone.step([3, 1], reference=[2, 1])))
 
 
@@ -319,9 +327,9 @@ def test_the_shared_memory_lane_gives_the_same_bits_and_outlives_its_server(rig,
         with Connection(server.endpoint) as connection:
             assert connection.request({"type": "list"})["server"]["shm_answered"] > 0
 
-    with launch(*options) as first, rig(f"shm://{options[1]}") as driver:
+    with serving(*options) as first, rig(f"shm://{options[1]}") as driver:
         driver.read()
         go_on(driver, first)
         first.kill()
-        with launch(*options) as second:
+        with serving(*options) as second:
             go_on(driver, second)

@@ -1,25 +1,29 @@
 """The UDP lane of a real server."""
 
+import runpy
+import select
 import socket
 import struct
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
 
-from controller_client import Client, Connection
+from controller_client import Client
 from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.errors import InputError
 from controller_service.files.configs import read_config
 from controller_service.files.writing import write_config
 from controller_service.protocol.order import StepCounter
-from controller_service.service.launch import launch
 from controller_service.service.transports.udp import open_lanes
-from tests.rigs.lossy import HOST, lossy
+from tests.rigs.lossy import HOST, Relay
 from tests.rigs.output_loops import LEARNING, closed_loop
-from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process, output_of
+from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process
+from tests.servers import eventually, serving
+
+pytestmark = pytest.mark.usefixtures("no_resends")
 
 OK, GAP = 0, 1
 
@@ -62,9 +66,8 @@ def inbox():
 @pytest.fixture(scope="module")
 def server(inbox):
     lanes = ["--udp", "0", "--udp", f"127.0.0.1:0,loop=blocks,reply={inbox.getsockname()[1]}"]
-    with launch(*lanes, "--udp-allow", "127.0.0.0/31") as launched:
-        yield launched
-        assert "internal_error" not in launched.log_text()
+    with serving(*lanes, "--udp-allow", "127.0.0.0/31") as forked:
+        yield forked
 
 
 @contextmanager
@@ -130,9 +133,7 @@ def test_repeats_losses_and_a_restart_of_the_rig(server):
 def test_a_lane_waits_for_its_loop_and_can_reply_to_a_fixed_port(server, inbox):
     with Rig(server.endpoints[2]) as rig:
         rig.send(1, 0, 5, 5)
-        with Connection(server.endpoint) as connection:  # or the datagram may be read while the loop opens, and wait
-            for _ in range(2):
-                connection.request({"type": "ping"})
+        eventually(lambda: "udp_no_loop" in server.log_text())
         with opened(server, CONFIG | {"budget_us": 100_000}, "blocks") as client:
             rig.send(1, 0, 1, 0)
             assert struct.unpack("<4d", inbox.recv(100)) == (1, 0, OK, Controller(CONFIG).step([1, 0])[0])
@@ -149,7 +150,7 @@ def test_the_journal_carries_a_state_loop_and_one_under_a_pid_across_a_kill(tmp_
     expected, inputs = in_process(), []
     # The first loop's last reply is asked for again, as if it were lost.
     for part, readings in ((range(120), samples[:600]), (range(119, 200), samples[600:])):
-        with launch(*options) as server, Rig(server.endpoints[1]) as rig, Rig(server.endpoints[2]) as pid:
+        with serving(*options) as server, Rig(server.endpoints[1]) as rig, Rig(server.endpoints[2]) as pid:
             if not inputs:
                 with Client(server.endpoint, "pid", timeout=120) as of_config:
                     of_config.close_loop()
@@ -162,12 +163,23 @@ def test_the_journal_carries_a_state_loop_and_one_under_a_pid_across_a_kill(tmp_
     assert main(["replay", str(tmp_path / "state")]) == 0
 
 
-def test_the_example_gets_over_late_lost_and_doubled_replies(server):
+def test_the_example_gets_over_late_lost_and_doubled_replies(server, monkeypatch, capsys):
     faults = {10: "delay reply", 20: "lose reply", 30: "double", 40: "stray", 50: "delay reply", 51: "delay reply"}
-    with opened(server, read_config(EXAMPLES / "stage.toml")[0]) as client, lossy(server, udp_faults=faults) as relay:
-        assert_learns_to_reject_the_shake(output_of(sys.executable, EXAMPLES / "udp_stage.py", f"{HOST}:{relay.port}"))
-        assert client.stats()["steps"] > 2000
-        assert not client.stats()["unapplied"]
+    wait = select.select
+
+    def relay_and_wait(*arguments):
+        """The relay works on the example's own thread, so no other reply is late."""
+        while wait([relay.inbox], [], [], 0)[0]:
+            relay.pass_datagram()
+        return wait(*arguments)
+
+    with opened(server, read_config(EXAMPLES / "stage.toml")[0]) as client, ExitStack() as stack:
+        relay = Relay(stack, server, {}, faults)
+        monkeypatch.setattr(select, "select", relay_and_wait)
+        monkeypatch.setattr(sys, "argv", ["udp_stage.py", f"{HOST}:{relay.port}"])
+        runpy.run_path(str(EXAMPLES / "udp_stage.py"))
+        assert_learns_to_reject_the_shake(capsys.readouterr().out)
+        assert (client.stats()["steps"], client.stats()["unapplied"], faults) == (4000, False, {})
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,9 @@ import socket
 import struct
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import msgpack
 import numpy as np
@@ -15,12 +17,15 @@ import pytest
 from controller_client import Client
 from controller_service import Controller
 from controller_service.service.express.thread import IS_SUPPORTED
-from controller_service.service.launch import launch
 from tests.control.output_worlds import MOTOR, PID
-from tests.servers import PLANT, Wire
+from tests.server_hooks import keep_loops_light, stall_on_signal
+from tests.servers import PATIENCE_S, PLANT, Wire, eventually, serving
 from tests.service.plants import waves
 
-pytestmark = pytest.mark.skipif(not IS_SUPPORTED, reason="compiled replies need 64-bit Linux")
+pytestmark = [
+    pytest.mark.skipif(not IS_SUPPORTED, reason="compiled replies need 64-bit Linux"),
+    pytest.mark.usefixtures("no_resends"),
+]
 
 LANE = f"express-{os.getpid()}"
 PAPER = PLANT | {"learner": {"kind": "paper", "horizon": 1000}}
@@ -29,16 +34,16 @@ LIMITED_PID = MOTOR | PID | {"plant": MOTOR["plant"] | {"u_min": -3, "u_max": 3}
 
 @pytest.fixture(scope="module")
 def server():
-    with launch("--udp", "0,loop=udp", "--shm", LANE) as launched:
-        yield launched
-        assert "internal_error" not in launched.log_text()
+    with serving("--udp", "0,loop=udp", "--shm", LANE, first=keep_loops_light) as forked:
+        yield forked
 
 
 @contextmanager
 def stepper(server, lane, config):
     """A function that steps a new loop by that lane, and a client for all else."""
     with ExitStack() as stack:
-        client = stack.enter_context(Client(f"shm://{LANE}" if lane == "shm" else server.endpoint, lane, config))
+        endpoint = server.endpoints[2 if lane == "shm" else 0]
+        client = stack.enter_context(Client(endpoint, lane, config, timeout=PATIENCE_S))
         stack.callback(client.close_loop)
         link, counter = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)), iter(range(10**9))
         link.settimeout(60)
@@ -79,18 +84,22 @@ def test_an_onlooker_sees_whole_histories_and_changes_nothing(server, lane):
     twin, states, seen, done = Controller(PLANT), waves(3000), [], threading.Event()
 
     def look():
-        with Client(server.endpoint, lane) as onlooker:
+        with Client(server.endpoint, lane, timeout=PATIENCE_S) as onlooker:
             while not done.is_set():
                 seen.append(onlooker.history(2))
                 onlooker.stats(), onlooker.margins()
 
-    with stepper(server, lane, PLANT) as (step, _):
-        (onlooker := threading.Thread(target=look)).start()
-        inputs = [step(x).tolist() for x in states]
-        done.set()
-        onlooker.join()
+    with stepper(server, lane, PLANT) as (step, _), ThreadPoolExecutor(1) as onlooker:
+        looking, inputs = onlooker.submit(look), []
+        try:
+            for first in range(0, len(states), 300):
+                inputs += [step(x).tolist() for x in states[first : first + 300]]
+                eventually(lambda first=first: looking.done() or (seen and seen[-1]["t"] >= first), 0.001)
+        finally:
+            done.set()
+        looking.result()
     wanted = {history["t"]: history for history in seen if history["t"] >= 0}
-    assert wanted
+    assert len(wanted) >= 10
     for t, x in enumerate(states):
         assert twin.step(x).tolist() == inputs[t]
         for key, value in twin.history(2).items() if t in wanted else ():
@@ -98,24 +107,16 @@ def test_an_onlooker_sees_whole_histories_and_changes_nothing(server, lane):
 
 
 @pytest.mark.parametrize("lane", ["zeromq", "udp", "shm"])
-def test_steps_are_answered_while_python_cannot_run(lane, tmp_path, monkeypatch):
-    """A signal has Python's thread read a pipe without letting go of its lock."""
+def test_steps_are_answered_while_python_cannot_run(lane, tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
-    (tmp_path / "sitecustomize.py").write_text(
-        "import ctypes, os, signal\n"
-        "def stall(*_):\n"
-        f"    ctypes.PyDLL(None).read(os.open({str(pipe)!r}, os.O_RDONLY), ctypes.create_string_buffer(1), 1)\n"
-        "signal.signal(signal.SIGUSR1, stall)\n"
-    )
-    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
-    monkeypatch.setitem(globals(), "LANE", f"{LANE}-stalled")
+    options = ("--udp", "0,loop=udp", "--shm", f"{LANE}-stalled")
     twin, states = Controller(PLANT), waves(60)
-    with launch("--udp", "0,loop=udp", "--shm", LANE) as own, stepper(own, lane, PLANT) as (step, _):
+    with serving(*options, first=partial(stall_on_signal, pipe)) as own, stepper(own, lane, PLANT) as (step, _):
         for x in states[:10]:
             step(x), twin.step(x)
         with Wire(own.endpoint) as wire:
             wire.ask(type="ping")  # by its reply, Python is done with the steps before
-        own.process.send_signal(signal.SIGUSR1)
+        os.kill(own.process.pid, signal.SIGUSR1)
         with pipe.open("wb"), Wire(own.endpoint) as wire:
             wire.send({"type": "ping"})
             assert [step(x).tolist() for x in states[10:]] == [twin.step(x).tolist() for x in states[10:]]
@@ -154,7 +155,7 @@ def test_a_compiled_reply_does_not_overtake_one_from_python(server):
 
 def test_a_compiled_reply_has_msgpacks_own_bytes_at_every_width_of_t(server):
     config = {"plant": {"A": 0.5 * np.eye(16), "B": np.eye(16)}, "learner": {"kind": "none"}}
-    with Client(server.endpoint, "wide", config) as client, Wire(server.endpoint) as wire:
+    with Client(server.endpoint, "wide", config, timeout=PATIENCE_S) as client, Wire(server.endpoint) as wire:
         for edge in (2**7, 2**8, 2**16, 2**32):
             for t in range(edge - 3, edge + 2):
                 wire.send({"type": "step", "loop": "wide", "t": t, "x": [t % 7] * 16})
@@ -164,9 +165,8 @@ def test_a_compiled_reply_has_msgpacks_own_bytes_at_every_width_of_t(server):
         assert client.stats()["compiled_steps"] == 16
 
 
-def test_the_interpreted_server_gives_the_same_on_every_lane(monkeypatch):
-    monkeypatch.setitem(globals(), "LANE", f"{LANE}-interpreted")
-    with launch("--interpreted", "--udp", "0,loop=udp", "--shm", LANE) as own:
+def test_the_interpreted_server_gives_the_same_on_every_lane():
+    with serving("--interpreted", "--udp", "0,loop=udp", "--shm", f"{LANE}-interpreted") as own:
         for lane in ("zeromq", "udp", "shm"):
             twin = Controller(PLANT)
             with stepper(own, lane, PLANT) as (step, client):

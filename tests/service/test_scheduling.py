@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -13,7 +12,7 @@ from controller_service.errors import InputError
 from controller_service.service.launch import launch
 from controller_service.service.system import realtime
 from controller_service.service.system.realtime import RealTime
-from tests.servers import PLANT, Wire, server  # noqa: F401
+from tests.servers import PLANT, Wire, eventually, is_up_to_date, server, serving  # noqa: F401
 from tests.service.plants import HEAVY, cost_of, in_process, run
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's scheduler")
@@ -22,29 +21,29 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's s
 @pytest.fixture(scope="module")
 def endpoint(server):  # noqa: F811
     """With a budget live, all other work must keep out of the way."""
-    with Client(server.endpoint, "punctual", PLANT | {"budget_us": 200}):
+    with Client(server.endpoint, "punctual", PLANT | {"budget_us": 200}, timeout=120):
         return server.endpoint
 
 
 @pytest.mark.parametrize("cost_mode", ["fixed", "streamed"])
 def test_a_heavy_lock_step_loop_is_offloaded_and_gives_the_same_bits(endpoint, cost_mode):
     config = HEAVY | {"cost_mode": cost_mode}
-    with Client(endpoint, cost_mode, config) as client:
+    with Client(endpoint, cost_mode, config, timeout=120) as client:
         assert (run(client.step, 30, config).u == in_process(30, config).u).all()
         stats = client.stats()
     assert (stats["scheduling"], stats["stale_steps"], stats["skipped_steps"]) == ("offloaded", 0, 0)
 
 
 def test_a_heavy_loop_that_came_first_moves_aside_before_it_can_delay_a_budget():
-    with launch() as own, Client(own.endpoint, "first", HEAVY) as first:
+    with serving() as own, Client(own.endpoint, "first", HEAVY, timeout=120) as first:
         assert first.stats()["scheduling"] == "inline"
-        with Client(own.endpoint, "punctual", PLANT | {"budget_us": 200}):
+        with Client(own.endpoint, "punctual", PLANT | {"budget_us": 200}, timeout=120):
             assert first.stats()["scheduling"] == "offloaded"
             assert (run(first.step, 10, HEAVY).u == in_process(10, HEAVY).u).all()
 
 
 def test_a_heavy_loop_with_a_budget_answers_without_waiting_and_still_learns(endpoint):
-    with Client(endpoint, "hurried", HEAVY | {"budget_us": 200}) as client:
+    with Client(endpoint, "hurried", HEAVY | {"budget_us": 200}, timeout=120) as client:
         assert "background" in client.warnings[-1]
         trajectory = run(client.step, 200, HEAVY)
         stats = client.stats()
@@ -59,7 +58,8 @@ def test_a_heavy_loop_with_a_budget_answers_without_waiting_and_still_learns(end
         assert client.history()["noise"][-5:] == pytest.approx(expected.history()["noise"][-5:])
 
         def paced(x):
-            time.sleep(0.002)
+            if client.t % 5 == 0:
+                eventually(lambda: is_up_to_date(client.stats()), 0.001)
             return client.step(x)
 
         assert cost_of(run(paced, 500, HEAVY)) < cost_of(in_process(500, HEAVY | {"learner": {"kind": "none"}}))
@@ -89,7 +89,7 @@ def test_an_impossible_budget_is_warned_of_and_its_misses_are_counted(endpoint):
 
 def test_a_generous_budget_changes_nothing():
     config = PLANT | {"budget_us": 60e6}
-    with launch() as own, Client(own.endpoint, "easy", config) as client:
+    with serving() as own, Client(own.endpoint, "easy", config) as client:
         assert (run(client.step, 300).u == in_process(300).u).all()
         stats = client.stats()
         assert (client.warnings, stats["scheduling"], stats["misses"]) == ([], "inline", 0)

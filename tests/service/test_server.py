@@ -5,7 +5,7 @@ import json
 import signal
 import subprocess
 import sys
-import time
+from functools import partial
 
 import msgpack
 import numpy as np
@@ -18,8 +18,10 @@ from controller_service.errors import InputError
 from controller_service.protocol import limits
 from controller_service.service.launch import launch
 from controller_service.tools.runner import Plant, run_closed_loop
+from fuzz.direct import Direct
 from tests.conftest import ROOT
-from tests.servers import PLANT, Wire, server  # noqa: F401
+from tests.server_hooks import hold_designer_until
+from tests.servers import PLANT, Wire, eventually, server, serving  # noqa: F401
 from tests.service.plants import cost_of, in_process, run
 
 GOLDEN = ["convex", "more_inputs_than_states", "scalar", "streamed_costs", "strongly_convex"]
@@ -34,13 +36,6 @@ def wire(server):  # noqa: F811
 @pytest.fixture
 def endpoint(server):  # noqa: F811
     return server.endpoint
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.mark.parametrize(("name", "early"), [*((name, False) for name in GOLDEN), ("streamed_costs", True)])
@@ -126,7 +121,7 @@ def test_a_client_that_never_reads_delays_nobody(endpoint, wire):
                 [bytes(8000), msgpack.packb({"type": "step", "loop": "deaf", "t": t, "x": [1, 0]})]
             )
         assert (run(neighbour.step, 100).u == in_process(100).u).all()
-        wait_for(lambda: wire.ask(type="stats", loop="deaf")["steps"] == 3000)
+        eventually(lambda: wire.ask(type="stats", loop="deaf")["steps"] == 3000)
     assert wire.ask(type="list")["server"]["replies_dropped"] > before
 
 
@@ -162,24 +157,25 @@ def test_a_bad_request_gets_one_error_and_changes_nothing(wire, message, code):
     assert "new" not in wire.ask(type="list")["loops"]
 
 
-def test_a_large_plant_is_designed_aside_and_behaves_as_in_process(endpoint, wire):
+def test_a_large_plant_is_designed_aside_and_behaves_as_in_process(tmp_path):
     chance = np.random.default_rng(2)
     plant = {"A": (0.1 * chance.standard_normal((50, 50))).tolist(), "B": chance.standard_normal((50, 45)).tolist()}
     config = {"plant": plant, "cost_mode": "streamed"}
     cost = {"kind": "quadratic", "Q": (2 * np.eye(50)).tolist()}
-    wire.ask(type="open", version=1, loop="small", config=PLANT)
-    wire.send({"config": config, "type": "open", "version": 1, "loop": "large"})
-    assert wire.ask(type="step", loop="small", t=0, x=[1, 0])["type"] == "control"  # it overtakes the design
-    assert wire.receive()["n_x"] == 50
-
-    twin = Controller(config)
-    with Client(endpoint, "large", config) as client:
-        assert client.resumed
-        over_wire = run(lambda x: client.step(x, cost=cost if client.t else None), 20, config)
+    twin, gate = Controller(config), tmp_path / "gate"
+    with serving(first=partial(hold_designer_until, gate)) as own, Wire(own.endpoint) as wire:
+        wire.ask(type="open", version=1, loop="small", config=PLANT)
+        wire.send({"config": config, "type": "open", "version": 1, "loop": "large"})
+        assert wire.ask(type="step", loop="small", t=0, x=[1, 0])["type"] == "control"  # it overtakes the design
+        gate.touch()
+        assert wire.receive()["n_x"] == 50
+        with Client(own.endpoint, "large", config, timeout=120) as client:
+            assert client.resumed
+            over_wire = run(lambda x: client.step(x, cost=cost if client.t else None), 20, config)
+        with pytest.raises(ServiceError, match="another config"):
+            Client(own.endpoint, "large", {"plant": plant})
     expected = run(lambda x: twin.step(x, cost=cost if twin.t else None), 20, config)
     np.testing.assert_allclose(over_wire.u, expected.u, rtol=0, atol=1e-8 * abs(expected.u).max())
-    with pytest.raises(ServiceError, match="another config"):
-        Client(endpoint, "large", {"plant": plant})
 
 
 def test_a_server_with_options(tmp_path):
@@ -189,12 +185,12 @@ def test_a_server_with_options(tmp_path):
     with launch(*options) as own, Client(ipc, "a\n\x1b[2J/../é") as client, Connection(own.endpoint) as other:
         assert (run(client.step, 30).u == in_process(30).u).all()
 
-        wait_for(lambda: client.stats()["silent"])
+        eventually(lambda: client.stats()["silent"])
         assert "no step" in client.stats()["warnings"][-1]
         client.restart()
         client.step([0, 0])
         assert client.status == "ok"
-        wait_for(lambda: "plant_silent" in own.log_text())
+        eventually(lambda: "plant_silent" in own.log_text())
         assert "\x1b" not in own.log_text()
 
         greedy = PLANT | {"learner": {"kind": "paper", "horizon": 100, "memory": 2000}}
@@ -214,6 +210,18 @@ def test_a_server_with_options(tmp_path):
     assert list(tmp_path.iterdir()) == [config]
 
 
+def test_a_plant_is_silent_again_even_if_no_housekeeping_saw_it_come_back():
+    with Direct(PLANT) as direct:
+        direct.handle(msgpack.packb({"type": "open", "version": 1, "loop": "rig"}))
+        for t in range(2):
+            direct.handle(msgpack.packb({"type": "step", "loop": "rig", "t": t, "x": [1, 0]}))
+            live = direct.loops["rig"]
+            assert not live.statistics()["silent"]
+            live.arrived -= 3600 * 10**9
+            direct.scheduler.keep_house(watchdog_s=1)
+            assert live.statistics()["silent"]
+
+
 def test_a_mistake_in_config_stops_the_start(tmp_path):
     (config := tmp_path / "plant.json").write_text(json.dumps({"plant": {"A": 2, "B": 0}}))
     command = [sys.executable, "-m", "controller_service", "serve", config, "--bind", "tcp://127.0.0.1:*"]
@@ -228,7 +236,7 @@ def large_open(name):
 
 
 def test_a_repeated_open_does_not_bring_a_closed_loop_back():
-    with launch() as own, Wire(own.endpoint) as wire:
+    with serving() as own, Wire(own.endpoint) as wire:
         for request in [large_open("rig")] * 3 + [{"type": "close", "loop": "rig"}]:
             wire.send(request)
         assert [wire.receive()["type"] for _ in range(4)] == ["opened"] * 3 + ["closed"]
@@ -236,7 +244,7 @@ def test_a_repeated_open_does_not_bring_a_closed_loop_back():
 
 
 def test_an_open_that_a_stop_cuts_short_is_left_for_the_next_server():
-    with launch() as own, Wire(own.endpoint) as wire:
+    with serving() as own, Wire(own.endpoint) as wire:
         wire.send(large_open("rig"))
         wire.ask(type="ping")
         assert own.stop() == 0

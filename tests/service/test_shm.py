@@ -17,7 +17,8 @@ from controller_client import Client, Connection, ServiceError
 from controller_service import Controller, InputError
 from controller_service.service.express.thread import IS_SUPPORTED
 from controller_service.service.launch import launch
-from tests.servers import PLANT
+from tests.server_hooks import keep_loops_light
+from tests.servers import PLANT, eventually, serving
 from tests.service.plants import waves
 
 pytestmark = pytest.mark.skipif(not IS_SUPPORTED, reason="the shared-memory lane needs 64-bit Linux")
@@ -39,17 +40,9 @@ class Lane:
 @pytest.fixture(scope="module")
 def lane():
     lane = Lane()
-    with launch("--shm", lane.name) as lane.server:
+    with serving("--shm", lane.name, first=keep_loops_light) as lane.server:
         yield lane
-        assert "internal_error" not in lane.server.log_text()
     assert not lane.folder.exists()
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.001)
 
 
 def box(token, frame, seed):
@@ -57,7 +50,7 @@ def box(token, frame, seed):
     return body + struct.pack("<I", zlib.crc32(body, seed))
 
 
-def test_only_a_whole_and_fresh_slot_is_taken_for_a_step(lane):
+def test_only_a_whole_and_fresh_slot_is_taken_for_a_step(lane, no_resends):
     with open(lane.folder / "slots", "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
         _, _, seed = struct.unpack_from("<8sqq", memory)
         request, reply = 4096 * (1 + 2 * 100), 4096 * (2 + 2 * 100)
@@ -66,7 +59,7 @@ def test_only_a_whole_and_fresh_slot_is_taken_for_a_step(lane):
             memory[request : request + len(content)] = content
             struct.pack_into("<q", memory, 8 * (16 + 100), token)
             (lane.folder / "bell").write_bytes(b"!")
-            until(lambda: struct.unpack_from("<q", memory, reply) == (token,))
+            eventually(lambda: struct.unpack_from("<q", memory, reply) == (token,))
             frame = memory[reply + 12 :][: struct.unpack_from("<I", memory, reply + 8)[0]]
             assert memory[reply:].startswith(box(token, frame, seed))
             return frame
@@ -102,6 +95,28 @@ def test_what_is_unusual_gets_the_usual_replies_and_errors(lane):
             client.step(np.ones(600))
 
 
+def test_a_step_does_not_overtake_the_repeats_of_a_restart(lane, monkeypatch):
+    """A client repeats a request to a server that is slow. Here the repeat is as late as it can be."""
+    twin, states, restart = Controller(PLANT), waves(40), {"type": "restart", "loop": "repeated"}
+    with Client(lane.endpoint, "repeated", PLANT, timeout=120) as client:
+        for x in states[:20]:
+            client.step(x), twin.step(x)
+        client.restart(), twin.restart()
+        client.stats()  # as an onlooker might
+        collect = client._connection._slot.collect
+
+        def collect_and_repeat(until):
+            monkeypatch.undo()
+            answer = collect(until + 120)
+            client._connection._post(restart)
+            return answer
+
+        monkeypatch.setattr(client._connection._slot, "collect", collect_and_repeat)
+        for x in states[20:]:
+            client.step(x), twin.step(x), client.stats()
+        assert client.save_state() == twin.save_state()
+
+
 def test_clients_beyond_the_slots_are_served_too(lane):
     with ExitStack() as stack:
         for _ in range(128):
@@ -127,7 +142,7 @@ def test_an_idle_lane_does_not_wake(lane):
             time.sleep(0.3)
             return (task / "schedstat").read_text() == before
 
-        until(has_rested)
+        eventually(has_rested)
 
 
 @pytest.mark.parametrize("content", [b"", b"\xff" * 4096 * 257], ids=["truncated", "overwritten"])
@@ -136,7 +151,7 @@ def test_a_spoilt_file_is_made_anew(lane, content):
     (lane.folder / "slots").write_bytes(content)
     with open(lane.folder / "bell", "r+b", buffering=0) as bell:
         bell.write(b"!")
-    until(lambda: (lane.folder / "slots").stat().st_ino != inode)
+    eventually(lambda: (lane.folder / "slots").stat().st_ino != inode)
     with Client(lane.endpoint, f"after-{len(content)}", PLANT) as client:
         assert [client.step(x).tolist() for x in waves(200)] == [twin.step(x).tolist() for x in waves(200)]
         assert client.stats()["compiled_steps"]
@@ -145,14 +160,14 @@ def test_a_spoilt_file_is_made_anew(lane, content):
 def test_a_client_falls_back_while_the_server_is_dead_and_finds_the_next(tmp_path):
     lane, x = Lane(), np.array([1.0, 0.0])
     with ExitStack() as stack:
-        first = stack.enter_context(launch("--shm", lane.name, "--state-dir", tmp_path))
+        first = stack.enter_context(serving("--shm", lane.name, "--state-dir", tmp_path))
         client = stack.enter_context(Client(lane.endpoint, "rig", PLANT, deadline_us=20_000, max_misses=None))
-        until(lambda: client.step(x).size and client.t > 10)
+        eventually(lambda: client.step(x).size and client.t > 10)
         first.kill()
         np.testing.assert_allclose(client.step(x), -client.K @ x)
         assert client.status == "missed"
-        stack.enter_context(launch("--shm", lane.name, "--state-dir", tmp_path))
-        until(lambda: client.step(x).size and lane.counts()["shm_answered"] > 3)
+        stack.enter_context(serving("--shm", lane.name, "--state-dir", tmp_path))
+        eventually(lambda: client.step(x).size and lane.counts()["shm_answered"] > 3)
 
 
 def test_the_lane_is_one_users_and_one_servers(lane):

@@ -1,10 +1,7 @@
 """References, restarts, lost measurements and the supervisor's findings, through a real server and its journal."""
 
-import json
 import socket
 import struct
-import time
-import urllib.request
 
 import numpy as np
 import pytest
@@ -12,8 +9,8 @@ import pytest
 from controller_client import Client
 from controller_service import Controller
 from controller_service.cli.main import main
-from controller_service.service.launch import launch
 from tests.control.test_supervisor import HELD, SERVO, START, run
+from tests.servers import events, eventually, scrape, serving
 
 CONFIG = SERVO | {"plant": SERVO["plant"] | {"missing": "predict", "x_op": [0.0, 0.0], "input_delay": 0}}
 
@@ -43,22 +40,19 @@ def steps():
 def test_a_killed_server_goes_on_with_the_same_bits_and_its_journal_tells_all(steps, tmp_path, capsys):
     state, t = tmp_path / "state", 0
     for stop in (40, 200, START + 75, len(steps)):
-        options = ("--state-dir", state, "--metrics", 0, "--log-format", "json")
-        with launch(*options) as server, Client(server.endpoint, "rig", CONFIG, timeout=120) as client:
+        options = ("--state-dir", state, "--log-format", "json", *["--metrics", 0] * (stop == START + 75))
+        with serving(*options) as server, Client(server.endpoint, "rig", CONFIG, timeout=120) as client:
             for x, reference, restarts, u, status in steps[t:stop]:
                 if restarts:
                     client.restart()
                 assert (client.step(x, reference=reference), client.status) == (u, status)
             if stop == START + 75:
-                page = urllib.request.urlopen(server.endpoints[-1], timeout=120).read().decode()
+                page = scrape(server.endpoints[-1])
                 assert 'controller_loop_aside{cause="no_effect",loop="rig"} 1.0' in page
                 assert main(["watch", server.endpoint, "--once"]) == 0
                 assert "input 'volts' lost its effect" in capsys.readouterr().out
-                deadline = time.monotonic() + 120
-                while '"no_effect"' not in server.log_text() and time.monotonic() < deadline:
-                    time.sleep(0.05)
-                events = [json.loads(line) for line in server.log_text().splitlines()]
-                assert any(event["event"] == "learning_aside" and "volts" in event["message"] for event in events)
+                said = eventually(lambda: [event for event in events(server) if event.get("cause") == "no_effect"])
+                assert (said[0]["event"], "volts" in said[0]["message"]) == ("learning_aside", True)
             t, cost = stop, client.stats()["cost"]
             server.kill()
     assert main(["replay", str(state)]) == 0
@@ -78,7 +72,7 @@ def test_a_killed_server_goes_on_with_the_same_bits_and_its_journal_tells_all(st
 def test_the_second_datagram_carries_them_too(steps, order):
     codes = {"ok": 0, "jump": 5, "stuck": 6, "no_effect": 7, "saturated": 8, "fallback": 3, "predicted": 10}
     with (
-        launch("--udp", 0) as server,
+        serving("--udp", 0) as server,
         Client(server.endpoint, "udp", CONFIG, timeout=120),
         socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as rig,
     ):
@@ -93,7 +87,7 @@ def test_the_second_datagram_carries_them_too(steps, order):
 def test_the_fallback_follows_the_reference_and_holds_through_a_lost_measurement():
     config = {"plant": CONFIG["plant"] | {"x_op": [1, 0], "u_op": [2], "A": [[0.9, 0.02], [0, 0.97]]}}
     alone = Controller(config | {"learner": {"kind": "none"}})
-    with launch() as server, Client(server.endpoint, "rig", config, timeout=120, deadline_us=2e5) as client:
+    with serving() as server, Client(server.endpoint, "rig", config, timeout=120, deadline_us=2e5) as client:
         server.kill()
         for x, reference in (([1, 1], None), ([1, 0], [1.5, 2.5]), ([2, 1], None)):
             u = client.step(x, reference=reference)

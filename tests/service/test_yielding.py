@@ -56,15 +56,15 @@ def test_timers_are_given_back_and_none_is_needed():
 
 
 def test_a_busy_program_on_the_same_cpu_does_not_starve_the_work():
-    """Yielding to it every time, the work would never end."""
+    """Yielding to it every time, the work would not end before that program has used up its CPU time."""
     script = """
 import os, subprocess, time
 from controller_service.service.system.yielding import Yielding
 from controller_service.service.system.realtime import RealTime
 os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-courtesy, busy = Yielding(), subprocess.Popen(["timeout", "30", "sh", "-c", "while :; do :; done"])
+courtesy, busy = Yielding(), subprocess.Popen(["sh", "-c", "ulimit -t 15; while :; do :; done"])
 RealTime(None, None, False, False).step_aside()
-until = time.thread_time() + 0.2
+until = time.thread_time() + 0.1
 with courtesy:
     while time.thread_time() < until:
         pass

@@ -3,7 +3,6 @@ import json
 import signal
 import subprocess
 import sys
-import time
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -15,6 +14,7 @@ from controller_service.cli.main import main
 from controller_service.tools.disturbances import generate
 from controller_service.tools.study.summary import fit_exponent
 from tests.control.worlds import costs, drive
+from tests.servers import PATIENCE_S, eventually
 
 PLANT = {"plant": {"A": [[0.6, 0.3], [0, 0.4]], "B": [[0], [1]]}, "K": [0, 0]}
 STUDY = {
@@ -31,6 +31,26 @@ STUDY = {
 }
 FEW = 4  # seeds, where a study is run again
 TRIALS = FEW * 3 * 4
+# Each process is killed from within, so that it dies part of the way however quickly it runs.
+MORTAL_STUDY = """
+import signal, sys
+from controller_service.cli.main import main
+from controller_service.tools.study.records import Records
+def add_and_die(records, result, add=Records.add):
+    add(records, result)
+    if len(records.results) == 11:
+        signal.raise_signal(signal.SIGKILL)
+Records.add = add_and_die
+main(sys.argv[1:])
+"""
+MORTAL_WORKER = """
+import signal
+from controller_service.tools.study import trials
+def solve_and_die(problem, solve=trials.best_linear_gain, solved=[]):
+    solved.append(problem)
+    return solve(problem) if len(solved) < 7 else signal.raise_signal(signal.SIGKILL)
+trials.best_linear_gain = solve_and_die
+"""
 
 
 def write(folder, **changes):
@@ -53,13 +73,6 @@ def process(*words):
             yield started
         finally:
             started.kill()
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def trials_done(folder):
@@ -89,14 +102,12 @@ def test_the_results_are_those_of_the_controller_and_the_summary_is_theirs(finis
 
 def test_a_killed_study_resumes_with_nothing_lost(tmp_path, finished, capsys):
     words = write(tmp_path, seeds=FEW)
-    with process("controller_service", *words, "--jobs", "1"):
-        wait_until(lambda: trials_done(tmp_path) > 10)
-    done = trials_done(tmp_path)
-    assert done < TRIALS
+    assert subprocess.run([sys.executable, "-c", MORTAL_STUDY, *words, "--jobs", "1"]).returncode == -signal.SIGKILL
+    assert trials_done(tmp_path) == 11
     with (tmp_path / "out" / "trials.jsonl").open("a") as file:
         file.write('{"version": 1, "key": "torn')
-    assert main(words) == 0
-    assert f"{done} of {TRIALS} trials were done already" in capsys.readouterr().err
+    assert main([*words, "--jobs", "1"]) == 0
+    assert f"11 of {TRIALS} trials were done already" in capsys.readouterr().err
     assert trials_done(tmp_path) == TRIALS + 1
     assert_same_results(tmp_path, finished)
 
@@ -106,16 +117,17 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, finished
     with ExitStack() as stack:
         places = ("--port", "0", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", contact)
         stack.enter_context(process("distributed.cli.dask_scheduler", *quiet, *places))
-        wait_until(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
+        eventually(lambda: contact.exists() and contact.read_text().rstrip().endswith("}"))
         address = json.loads(contact.read_text())["address"]
         alone = ("--no-nanny", "--nthreads", "1", "--dashboard-address", "127.0.0.1:0", "--local-directory", tmp_path)
-        doomed = stack.enter_context(process("distributed.cli.dask_worker", address, *quiet, *alone))
+        (mortal := tmp_path / "mortal.py").write_text(MORTAL_WORKER)
+        worker = ("distributed.cli.dask_worker", address, *quiet, *alone)
+        doomed = stack.enter_context(process(*worker, "--preload", mortal))
         study = stack.enter_context(process("controller_service", *write(tmp_path, seeds=FEW), "--scheduler", address))
-        wait_until(lambda: trials_done(tmp_path) > 5)
-        doomed.send_signal(signal.SIGKILL)
+        assert doomed.wait(5 * PATIENCE_S) == -signal.SIGKILL
         assert trials_done(tmp_path) < TRIALS
         for _ in range(2):
-            stack.enter_context(process("distributed.cli.dask_worker", address, *quiet, *alone))
+            stack.enter_context(process(*worker))
         assert study.wait(300) == 0
     assert_same_results(tmp_path, finished)
 

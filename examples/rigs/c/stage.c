@@ -2,11 +2,12 @@
  *
  *     controller-service serve examples/rigs/stage.toml &
  *     cmake -S examples/rigs/c -B build/stage && cmake --build build/stage
- *     build/stage/stage [ENDPOINT]
+ *     build/stage/stage [ENDPOINT [DEADLINE_US]]
  */
 #include <controller_client.h>
 #include <math.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 enum { STEPS = 4000, REPORT_EVERY = 500, SUBSTEPS = 100 };
 static const double DT = 0.01, SHAKE_RAD_PER_S = 9.42;
@@ -24,6 +25,7 @@ int main(int argc, char **argv) {
     char message[CONTROLLER_MESSAGE_SIZE];
     controller_options options = {.loop = "c-stage", .n_x = 2, .n_u = 1, .deadline_us = 8000};
     options.endpoint = argc > 1 ? argv[1] : NULL;
+    if (argc > 2) options.deadline_us = atol(argv[2]);
     controller_client *client = controller_open(&options, message);
     if (!client) {
         fprintf(stderr, "%s\n", message);

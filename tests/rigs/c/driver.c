@@ -1,10 +1,11 @@
 /* Lets a test use the client. Options come as KEY=VALUE arguments. Each line of input is x, or x and u_applied; after
- * an "r" it is a reference, and an "e" is a restart. Each line of output is
- * "result next_step allocations u...|message". */
+ * an "m" that step's deadline passes at once, after an "r" it is a reference, and an "e" is a restart. Each line of
+ * output is "result next_step allocations u...|message". */
 #include <controller_client.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 
 static long allocations;
 
@@ -18,6 +19,15 @@ COUNTED(malloc, (size_t size), (size))
 COUNTED(calloc, (size_t count, size_t size), (count, size))
 COUNTED(realloc, (void *block, size_t size), (block, size))
 COUNTED(strdup, (const char *text), (text))
+
+static long leap_s, ahead_s;
+
+int __real_clock_gettime(clockid_t clock, struct timespec *now);
+int __wrap_clock_gettime(clockid_t clock, struct timespec *now) {
+    int failed = __real_clock_gettime(clock, now);
+    now->tv_sec += ahead_s += leap_s;
+    return failed;
+}
 
 static const char *text(char **arguments, const char *key) {
     size_t length = strlen(key);
@@ -57,7 +67,9 @@ int main(int argc, char **argv) {
     while (client && fgets(line, sizeof line, stdin)) {
         size_t count = 0;
         char kind = line[0];
-        for (char *word = strtok(line + (kind == 'r'), " \n"); word; word = strtok(NULL, " \n")) values[count++] = atof(word);
+        char *numbers = line + (kind == 'r' || kind == 'm');
+        for (char *word = strtok(numbers, " \n"); word; word = strtok(NULL, " \n")) values[count++] = atof(word);
+        leap_s = kind == 'm' ? 3600 : 0;
         allocations = 0;
         if (kind == 'r' || kind == 'e') {
             bool done = kind == 'r' ? controller_set_reference(client, values) : controller_restart(client);
