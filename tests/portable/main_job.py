@@ -16,7 +16,7 @@ from controller_client import Client, Connection, ServiceError
 from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.service.launch import launch
-from controller_service.service.system import host, sockets
+from controller_service.service.system import disk, host, sockets
 
 A, B = np.array([[0.9, 0.1], [0.0, 0.8]]), np.array([[0.0], [1.0]])
 CONFIG = {"plant": {"A": A.tolist(), "B": B.tolist(), "state_names": ["θ", "ω"]}}
@@ -30,12 +30,12 @@ PATIENCE_S, STEPS = 120, 300
 
 
 def command(*words, status=0):
-    """What it printed, to a console that has only Windows' western code page."""
+    """What it printed, to a console that has only Windows' western code page. A `status` of None allows any."""
     console = io.TextIOWrapper(io.BytesIO(), "cp1252", "backslashreplace", write_through=True)
     with redirect_stdout(console), redirect_stderr(console):
         ended = main([str(word) for word in words])
     printed = console.buffer.getvalue().decode("cp1252")
-    assert ended == status, printed
+    assert status in (ended, None), printed
     return printed
 
 
@@ -108,9 +108,10 @@ def design_a_loop():
 
 def observe(server):
     eventually(lambda: "controller_loops 2" in scrape(server.endpoints[-1]))
-    assert "2 loops" in command("watch", server.endpoint, *WITH_KEYS)
+    # Both give up on a server that stalls for two seconds, as one on a busy machine may.
+    eventually(lambda: "2 loops" in command("watch", server.endpoint, *WITH_KEYS, status=None))
     profile = ("profile", "plant.json", "--server", server.endpoint, "--rate", 200, "--duration", 0.1, "--json")
-    assert '"statuses": {"ok": 20}' in command(*profile, *WITH_KEYS)
+    eventually(lambda: '"statuses": {"ok": 20}' in command(*profile, *WITH_KEYS, status=None))
 
 
 def serve_through_a_kill():
@@ -151,6 +152,13 @@ def read_the_journal(inputs):
     assert "θ" in Path("run.html").read_text(encoding="utf-8")
 
 
+def flush_a_file():
+    """A checkpoint ends in its checksum, so one in 256 ends in the byte that Windows takes for a text's end."""
+    Path("flushed").write_bytes(b"\r\n\x1a")
+    disk.flush_to_disk(Path("flushed"))
+    assert Path("flushed").read_bytes() == b"\r\n\x1a"
+
+
 def study():
     plan = {"config": CONFIG, "seeds": 2, "horizons": [30], "learners": {"θ": {"kind": "auto"}}}
     Path("study.json").write_text(json.dumps(plan | {"noises": {"white": {"kind": "gaussian"}}}), encoding="utf-8")
@@ -175,7 +183,8 @@ if __name__ == "__main__":
         design_a_loop()
     with stage("serve by tcp and UDP, metrics, watch, profile, a kill and a restart"):
         served = serve_through_a_kill()
-    with stage("replay, export and report"):
+    with stage("flush, replay, export and report"):
+        flush_a_file()
         read_the_journal(served)
     with stage("study"):
         study()

@@ -103,6 +103,14 @@ def test_a_windows_path_survives_a_command_line(monkeypatch):
     assert (processes.join_words(words), processes.split_words(line)) == (line, words)
 
 
+def test_no_other_fault_on_windows_passes_for_a_closed_pipe(monkeypatch):
+    monkeypatch.setattr(processes, "IS_WINDOWS", True)
+    error = OSError(errno.EINVAL, "Invalid argument")
+    assert processes.is_closed_pipe(error)
+    error.winerror = 1455  # the paging file is too small
+    assert not processes.is_closed_pipe(error)
+
+
 def test_the_port_for_the_metrics_process_is_no_way_round_the_keys(tmp_path):
     (server, server_secret), (rig, _), (_, stranger) = (write_key_pair(tmp_path / n) for n in ("s", "rig", "other"))
     with (

@@ -23,7 +23,8 @@ def flush_to_disk(path: Path) -> None:
     """Make a file or a folder's listing safe from a power cut. Unlike `mmap.flush`, this releases the GIL."""
     if not IS_POSIX and path.is_dir():
         return  # Windows cannot open one this way, and NTFS keeps a log of its folders' changes
-    descriptor = os.open(path, os.O_RDONLY if IS_POSIX else os.O_RDWR)  # Windows flushes only for a writer
+    # Windows flushes only for a writer. With O_RDWR, it would take a last byte of 26 for a text's end, and cut it off.
+    descriptor = os.open(path, os.O_RDONLY if IS_POSIX else os.O_WRONLY)
     try:
         if not _flush_drive(descriptor):
             os.fsync(descriptor)

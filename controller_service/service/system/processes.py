@@ -38,7 +38,8 @@ def kill(process: "subprocess.Popen[Any]") -> None:
 def is_closed_pipe(error: BaseException) -> bool:
     """Whether a write failed because its reader has gone. Windows calls that an invalid argument."""
     is_invalid = isinstance(error, OSError) and error.errno == errno.EINVAL and error.filename is None
-    return isinstance(error, BrokenPipeError) or (IS_WINDOWS and is_invalid)
+    has_other_cause = getattr(error, "winerror", None)  # Python gives EINVAL for any that POSIX has no number for
+    return isinstance(error, BrokenPipeError) or (IS_WINDOWS and is_invalid and not has_other_cause)
 
 
 def run_when_idle() -> None:

@@ -65,10 +65,15 @@ def keep_rules(event, arguments):
         raise TypeError("there is no C library without a name")
 
 
-def open_no_folder(path, *others, **options):
+def open_as_text(path, flags, *others, **options):
+    """Windows opens no folder, and cuts a Ctrl-Z off the end of a file that is to be both read and written."""
     if is_ours(1) and os.path.isdir(path):
         refuse(errno.EACCES, path)
-    return os.open(path, *others, **options)
+    descriptor = os.open(path, flags, *others, **options)
+    size = is_ours(1) and flags & os.O_RDWR and os.fstat(descriptor).st_size
+    if size and os.pread(descriptor, 1, size - 1) == b"\x1a":
+        os.ftruncate(descriptor, size - 1)
+    return descriptor
 
 
 def flush_for_writer(descriptor):
@@ -94,7 +99,7 @@ def take_posix_away():
     for name, lacking in POSIX["NAMES"].items():
         sys.modules[name] = without(importlib.import_module(name), lacking)
     sys.modules.update(dict.fromkeys(POSIX["MODULES"]))
-    sys.modules["os"].open, sys.modules["os"].fsync = open_no_folder, flush_for_writer
+    sys.modules["os"].open, sys.modules["os"].fsync = open_as_text, flush_for_writer
     sys.modules["select"].select = select_sockets
     sys.modules["time"].thread_time_ns = lambda: time.thread_time_ns() // TICK_NS * TICK_NS
     subprocess.Popen.__init__ = start_plainly
