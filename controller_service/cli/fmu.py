@@ -172,6 +172,8 @@ def _control(args: argparse.Namespace, simulator: "Simulator", loop: "Design", d
             write_run(args.output, simulator, controlled)
     if len(controlled.x) < len(disturbances):
         note(f"the FMU ended the simulation at time {simulator.time:g}")
+    if simulator.clock.warning:
+        warn(simulator.clock.warning)
     if controlled.late_steps:
         warn(f"{controlled.late_steps} step(s) ended late; the FMU and the controller took longer than dt")
     return controlled

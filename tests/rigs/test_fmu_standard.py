@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import sys
 import zipfile
@@ -14,7 +15,7 @@ import pytest
 
 from controller_service.cli.main import main
 
-RETURNS_EARLY, NO_TIME, ENDS_MIDWAY, STUCK = range(1, 5)
+RETURNS_EARLY, NO_TIME, ENDS_MIDWAY, STUCK, SLIPS, HALTS = range(1, 7)
 PARAMETERS = {"solver_step": 5, "quirk": 6, "most": 7}
 FMI3 = """<fmiModelDescription fmiVersion="3.0" modelName="m" instantiationToken="m">
 <CoSimulation modelIdentifier="m" {abilities}/><DefaultExperiment stepSize="0.01"/>
@@ -114,6 +115,27 @@ def test_a_solver_step_that_is_not_declared_shows_in_the_fmus_time(run, pack, ve
 def test_early_returns_and_a_hidden_time_do_no_harm(run, pack, version, quirk):
     result, said = run(pack(version), quirk=quirk)
     assert (result["B"][0][0], said) == (pytest.approx(0.01), "")
+
+
+def test_a_slip_of_the_solver_is_only_noted_but_a_halt_is_an_error(run, pack):
+    Path("loop.json").write_text('{"plant": {"A": 1, "B": 0.01}}')
+    result, said = run(pack(2), "loop.json", quirk=SLIPS)
+    assert result["steps"] == 5
+    assert "slipped at 2 step(s), first at time 0.02: asked to step by 0.01 s, it advanced by 0 s" in said
+    result, said = run(pack(2), "loop.json", quirk=HALTS)
+    assert result is None
+    assert "(step 3): asked to step by 0.01 s, it advanced by 0 s" in said
+
+
+def test_a_second_ctrl_c_leaves_no_worker_behind(pack, monkeypatch):
+    def interrupt(process, timeout):
+        workers.append(process)
+        raise KeyboardInterrupt
+
+    workers = []
+    monkeypatch.setattr(subprocess.Popen, "communicate", interrupt)
+    assert main(["fmu", pack(2), "--steps", "1", "--no-baseline"]) == 130
+    assert [worker.wait(60) for worker in workers] == [-signal.SIGKILL]
 
 
 def test_an_fmu_that_only_returns_early_is_given_up(run, pack):

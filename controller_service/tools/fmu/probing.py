@@ -55,7 +55,8 @@ def linearise(simulator: Simulator, x_op: Array, u_op: Array) -> Linearisation:
     if (unexplained > _MOST_UNEXPLAINED * np.linalg.norm(after - before, axis=0) + 1e-6 * abs(after).sum(0)).any():
         warnings.append(
             "the linear model does not follow the FMU's response to a pulse; "
-            "--states may lack a state, or the FMU may be far from linear or from rest at the operating point"
+            "--states may lack a state, --dt may be no multiple of its solver's step, "
+            "or the FMU may be far from linear or from rest at the operating point"
         )
     return Linearisation(A, B, delay, tuple(warnings))
 
@@ -79,7 +80,7 @@ class _Probe:
         return (above[:steps] - below[:steps]) / float(high[j] - low[j])
 
     def refusal(self, cause: str) -> InputError:
-        mend = "check --states and --inputs, or give plant.A and plant.B in a CONFIG"
+        mend = "check --states, --inputs and --dt, or give plant.A and plant.B in a CONFIG"
         return mistake(self._simulator.model.path, f"A and B cannot be found, since {cause}; {mend}")
 
     def _run(self, x: Array, first_u: Array, steps: int) -> Array:

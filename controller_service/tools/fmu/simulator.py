@@ -13,6 +13,7 @@ import numpy as np
 
 from controller_service.errors import InputError
 from controller_service.files.source import listed, mistake
+from controller_service.service.system.processes import kill
 from controller_service.tools.fmu.limits import within_limits
 from controller_service.tools.fmu.model import Model, Settings
 from controller_service.tools.fmu.signals import Signal
@@ -39,7 +40,7 @@ class Simulator:
         self._places = [(self._read.index(_key(state)), state.index) for state in states]
         self._start_time = model.experiment("startTime") or 0.0
         self._clipped = within_limits(inputs)
-        self._clock = Clock(self._start_time, dt)
+        self.clock = Clock(self._start_time, dt)
         self._steps = 0
         self._ended_at: float | None = None
         self._worker: subprocess.Popen[str] | None = None
@@ -52,7 +53,7 @@ class Simulator:
         """Begin a new run, and return its first state."""
         if self.model.description.coSimulation.canBeInstantiatedOnlyOncePerProcess:
             self.close()
-        self._steps, self._ended_at, self._clock = 0, None, Clock(self._start_time, self.dt)
+        self._steps, self._ended_at, self.clock = 0, None, Clock(self._start_time, self.dt)
         settings = _whole_variables([*self._parameters, *start_values])
         clock = self.model.time_reference
         return self._state(self._call("start", u, structure=self._structure, settings=settings, clock=clock))
@@ -61,7 +62,7 @@ class Simulator:
         """The next state, or None if the FMU ends the simulation."""
         began, reply = self.time, self._call("step", u, dt=self.dt, varies=self.model.takes_any_step)
         clock = reply.get("clock")
-        if "ended" not in reply and (fault := self._clock.fault(clock)):
+        if "ended" not in reply and (fault := self.clock.fault(clock)):
             raise self._failure(fault)
         self._steps += 1
         if "ended" not in reply:
@@ -73,11 +74,11 @@ class Simulator:
     def close(self) -> None:
         worker, self._worker = self._worker, None
         if worker:
-            try:
-                worker.communicate(timeout=_SECONDS_TO_STOP)
-            except subprocess.TimeoutExpired:
-                worker.kill()
-                worker.communicate()
+            with worker, suppress(subprocess.TimeoutExpired):
+                try:
+                    worker.communicate(timeout=_SECONDS_TO_STOP)
+                finally:  # at a second Ctrl-C too, which a worker that hangs in the FMU would outlive
+                    kill(worker)
 
     def _call(self, call: str, u: Array, **arguments: Any) -> dict[str, Any]:
         worker = self._worker = self._worker or self._spawn()

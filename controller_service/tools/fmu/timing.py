@@ -9,6 +9,7 @@ from controller_service.tools.fmu.model import Model
 
 _ROUNDING = 1e-5  # of a step, as when a third of a millisecond is written out
 _HARMLESS = 0.01  # of a step; B errs by as much
+_FREE_SLIPS = 2  # a step that is left out, and the one that makes up for it
 _SINGLE_PRECISION = 2.0**-22  # of the time, for an FMU that keeps it so
 
 
@@ -35,24 +36,36 @@ def choose_step(model: Model, given: object, warn: Callable[[str], None]) -> flo
 
 
 class Clock:
-    """Follows the time that an FMU reports, which the standard allows to differ from the time that was asked for."""
+    """Follows the time that an FMU reports, which the standard allows to differ from the time that was asked for.
+
+    A fixed-step solver may slip now and then, by the rounding of its time: the standard's own examples do so every
+    100,000 steps. That is only noted. An odd first step, or frequent ones, mean that `dt` does not suit the FMU.
+    """
 
     def __init__(self, start: float, dt: float) -> None:
         self._start, self._dt, self._last = start, dt, start
+        self._steps = self._slips = 0
+        self._first_slip = ""
+
+    @property
+    def warning(self) -> str | None:
+        return f"the FMU's time slipped at {self._slips} step(s), {self._first_slip}" if self._slips else None
 
     def fault(self, reported: float | None) -> str | None:
         """Call after each step."""
         # Some FMUs never fill it in. One that only takes longer steps gives itself away as soon as it moves.
         if reported is None or (self._last == self._start and reported in (self._start, 0)):
             return None
-        advance, self._last = reported - self._last, reported
+        began, advance, self._last = self._last, reported - self._last, reported
+        self._steps += 1
         if abs(advance - self._dt) <= _HARMLESS * self._dt + _SINGLE_PRECISION * abs(reported):
             return None
+        odd = f"asked to step by {self._dt:.9g} s, it advanced by {advance:.6g} s"
+        self._slips, self._first_slip = self._slips + 1, self._first_slip or f"first at time {began:g}: {odd}"
+        if self._steps > 1 and self._slips <= _FREE_SLIPS + _HARMLESS * self._steps:
+            return None
         example = f", such as {advance:.6g}" if advance > 0 else ""
-        return (
-            f"asked to step by {self._dt:.9g} s, it advanced by {advance:.6g} s; "
-            f"make --dt or plant.dt a whole multiple of its solver's step{example}"
-        )
+        return f"{odd}; make --dt or plant.dt a whole multiple of its solver's step{example}"
 
 
 def _is_multiple(dt: float, step: float) -> bool:

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 
 enum { TIME, N, U, Y, GAIN, SOLVER_STEP, QUIRK, MOST };
-enum { NONE, RETURNS_EARLY, NO_TIME, ENDS_MIDWAY, STUCK };
+enum { NONE, RETURNS_EARLY, NO_TIME, ENDS_MIDWAY, STUCK, SLIPS, HALTS };
 enum { OK, DISCARD = 2, ERROR };
 
 static struct State {
@@ -34,6 +34,7 @@ static int set(unsigned reference, const double *values, size_t count) {
 }
 static int advance(double time, double dt, bool *ends, bool *early) {
     double quirk = *m.values[QUIRK], step = *m.values[SOLVER_STEP], end = time + dt;
+    if ((quirk == SLIPS && fabs(time - 0.02) < 1e-9) || (quirk == HALTS && time > 0.005)) end = *m.values[TIME];
     if (step) end = step * floor(end / step + 1e-9);
     if ((*early = quirk == STUCK || (quirk == RETURNS_EARLY && dt > 0.004))) end = time + 0.004 * (quirk != STUCK);
     if ((*ends = quirk == ENDS_MIDWAY && end > 0.025)) end = 0.025;
