@@ -27,6 +27,7 @@ classdef ControllerClient < handle
         is_lane_due = false  % the step after a jump in t goes by tcp, so that the lane takes up the loop's count
         reference  % these two are kept for a server that loses the loop
         last_u
+        unanswered  % the x of a step that timed out, which the server may have taken all the same
     end
 
     methods
@@ -44,15 +45,17 @@ classdef ControllerClient < handle
                 error('controller:invalid', 'the timeout must be a number of seconds above 0');
             end
             if exist('OCTAVE_VERSION', 'builtin'), pkg('load', 'instrument-control'); end
+            % MATLAB would take this name for IPv6's loopback, where the server takes it for IPv4's.
+            if strcmpi(address{1}, 'localhost'), address{1} = '127.0.0.1'; end
             client.connection = controller_wire.Connection(address{1}, str2double(address{2}), double(timeout));
             client.loop = char(loop);
             client.identity = int64(bitand(tic, uint64(2^48 - 1)));  % rand would disturb the user's own stream
             client.open_request = struct('type', 'open', 'version', int64(1), 'loop', client.loop, 'config', {config});
-            opened = client.join();
+            [opened, is_resent] = client.join();
             client.n_x = opened.n_x;
             client.n_u = opened.n_u;
             client.K = opened.K;
-            client.resumed = opened.resumed;
+            client.resumed = opened.resumed && ~(is_resent && opened.t == 0);  % or it found the first copy's loop
             for i = 1:numel(opened.warnings)
                 warning('controller:config', '%s', opened.warnings{i});
             end
@@ -78,18 +81,33 @@ classdef ControllerClient < handle
             if nargin < 3, u_applied = []; end
             if nargin < 4, cost = []; end
             if nargin < 5 || isempty(reference), reference = client.reference; end
-            if nargin < 6 || isempty(t), t = client.t; else, t = whole(t, 't', 'the count of steps, not the time'); end
+            if nargin > 5 && ~isempty(t)
+                t = whole(t, 't', 'the count of steps, not the time');
+            else
+                t = client.t;
+                % Under the same t, the server would repeat its input for the old x.
+                if ~isempty(client.unanswered) && ~isequaln(x(:), client.unanswered), t = t + 1; end
+            end
             u = [];
             if client.is_lane_due && isempty(cost) && t == client.t
                 [u, answer] = client.lane.step(t, x, u_applied, reference);
             end
             if isempty(u)
-                reply = client.step_by_tcp(t, x, u_applied, cost, reference);
+                try
+                    reply = client.step_by_tcp(t, x, u_applied, cost, reference);
+                catch failure
+                    if strcmp(failure.identifier, 'controller:timeout')
+                        client.t = t;
+                        client.unanswered = x(:);
+                    end
+                    rethrow(failure);
+                end
                 u = reply.u;
                 answer = reply.status;
                 t = reply.t;
                 client.is_lane_due = ~isempty(client.lane);
             end
+            client.unanswered = [];
             client.reference = reference;
             client.last_u = u;
             client.status = answer;
@@ -204,12 +222,14 @@ classdef ControllerClient < handle
             reply = client.request(struct('type', type, 'loop', client.loop, varargin{:}));
         end
 
-        function opened = join(client)
+        function [opened, is_resent] = join(client)
             % Take up the loop where it is.
-            opened = client.request(client.open_request);
+            [opened, is_resent] = client.connection.ask(client.open_request);
+            raise_refusal(opened);
             client.t = opened.t;
             client.reference = opened.reference;
             client.last_u = opened.u;
+            client.unanswered = [];
             client.is_lane_due = false;
         end
 

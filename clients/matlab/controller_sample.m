@@ -17,10 +17,11 @@ function [u, request, send, status] = controller_sample(reply, received, x, fall
 %   UDP Receive gives one datagram a sample, the oldest first. If every sample also sent one, a single late reply would
 %   keep all the others waiting behind it for good. So nothing is sent while old replies are coming out of the queue.
 %#codegen
-persistent t restarted_at
+persistent t restarted_at set_point
 if isempty(t)
     t = 0;
     restarted_at = -1;  % the sample of a restart that the server has yet to confirm
+    set_point = NaN(numel(reference), 1);
 end
 
 is_reply = received ~= 0 && reply(1) == 2;
@@ -38,6 +39,9 @@ if restart ~= 0
 elseif is_reply && reply(2) >= restarted_at && reply(2) < t
     restarted_at = -1;
 end
-request = [2; t; double(restarted_at >= 0); double(x(:)); double(reference(:)); u];
+if ~all(isnan(reference(:)))
+    set_point(:) = double(reference(:));  % every request has it, since this sample's may be lost or never sent
+end
+request = [2; t; double(restarted_at >= 0); double(x(:)); set_point; u];
 t = t + 1;
 end

@@ -1,6 +1,7 @@
 """The MATLAB client, run in Octave."""
 
 import json
+import socket
 import subprocess
 
 import msgpack
@@ -14,6 +15,7 @@ from controller_service.service.launch import launch
 from tests.rigs.lossy import lossy
 from tests.rigs.octave import OCTAVE, needs_octave  # noqa: F401
 from tests.rigs.stage import CONFIG, EXAMPLES, ROOT, assert_learns_to_reject_the_shake, in_process, output_of
+from tests.servers import stalled
 
 STAGE = """
 A = [0.95 0.1; -0.2 0.9]; B = [0; 0.1]; config.plant = struct('A', A, 'B', B);
@@ -78,25 +80,25 @@ def test_scalars_rows_columns_and_integers_all_serve(server):
 
 
 def test_mistakes_are_errors_that_name_the_cause(server):
-    with zmq.Context.instance().socket(zmq.ROUTER) as secured:
+    with zmq.Context.instance().socket(zmq.ROUTER) as secured, socket.socket() as closed:
         secured.linger, secured.curve_secretkey, secured.curve_server = 0, zmq.curve_keypair()[1], True
         secured.bind("tcp://127.0.0.1:*")
-        gone = secured.last_endpoint.decode()
-        (keys,) = octave(failure_of(f"ControllerClient('{gone}', 'a', config, 120)"))
+        closed.bind(("127.0.0.1", 0))
+        keys, *lines = octave(
+            failure_of(f"ControllerClient('{secured.last_endpoint.decode()}', 'a', config, 120)")
+            + f"client = ControllerClient('{server.endpoint}', 'mistakes', config, 120);\n"
+            + failure_of("client.step([1 2 3])")
+            + failure_of("client.step([1i 2])")
+            + failure_of("ControllerClient('localhost:5555')")
+            + failure_of(f"ControllerClient('tcp://localhost:{closed.getsockname()[1]}', 'a', config, 0.2)")
+            + "client.step([1 2]); disp(client.status)"
+        )
     assert "CURVE" in keys
-    lines = octave(
-        f"client = ControllerClient('{server.endpoint}', 'mistakes', config, 120);\n"
-        + failure_of("client.step([1 2 3])")
-        + failure_of("client.step([1i 2])")
-        + failure_of("ControllerClient('localhost:5555')")
-        + failure_of(f"ControllerClient('{gone}', 'a', config, 0.2)")
-        + "client.step([1 2]); disp(client.status)"
-    )
     starts = [
         "controller:invalid x",
         "controller:invalid cannot send",
         "controller:invalid the end",
-        "controller:timeout",
+        "controller:timeout no reply from 127.0.0.1:",
     ]
     assert [line[: len(start)] for line, start in zip(lines, [*starts, "ok"], strict=True)] == [*starts, "ok"]
 
@@ -271,8 +273,34 @@ def steps_through(relay, loop, count, before="", after=""):
 def test_silent_losses_by_tcp_change_no_input(server):
     faults = {"open": "lose reply", 2: "lose request", 4: "cut", 6: "slow", 8: "double", 11: "double"}
     with lossy(server, faults | {"close": "lose reply"}) as relay:
-        *inputs, steps = steps_through(relay, "lossy", 12, after="show(client.stats().steps);")
-    assert (list(map(float, inputs)), int(steps)) == (in_process().u[:12, 0].tolist(), 12)
+        resumed, *inputs, steps = steps_through(
+            relay, "lossy", 12, "show(client.resumed);", "show(client.stats().steps);"
+        )
+    assert (int(resumed), list(map(float, inputs)), int(steps)) == (0, in_process().u[:12, 0].tolist(), 12)
+
+
+def test_after_a_timeout_the_input_is_for_the_state_that_is_given(server):
+    code = f"""{STAGE}
+    function result = at_last(call)
+        for i = 1:100, try, result = call(); return; end; end
+    end
+    lag.plant = struct('A', 0.5, 'B', 1); lag.K = 0.25; lag.learner.kind = 'none';
+    client = at_last(@() ControllerClient('{server.endpoint}', 'late', lag, 0.2)); disp('open');
+    for x = [4 4; 8 -8].'
+        fflush(stdout); fread(stdin, 1); {failure_of("client.step(x(1))")}
+        fflush(stdout); fread(stdin, 1); u = at_last(@() client.step(x(2))); show([u, client.t]);
+    end"""
+    with subprocess.Popen([*OCTAVE, code], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as process:
+
+        def next_line():
+            process.stdin.write(b".")
+            return process.stdout.readline().split()
+
+        process.stdout.readline()
+        for expected in ([b"-1", b"1"], [b"2", b"3"]):  # the same state is the same step, and another is the next
+            with stalled(server):
+                assert next_line()[0] == b"controller:timeout"
+            assert next_line() == expected
 
 
 def test_lost_late_and_doubled_datagrams_change_no_input(server):
@@ -306,7 +334,7 @@ def test_a_step_by_udp_takes_all_that_one_by_tcp_does(server):
     show([client.step([1 0]), client.step([1 0])]);
     {failure_of("client.step([1 2 3])")}{failure_of("client.step([1 Inf])")}
     {failure_of("client.step([1 0], [], [], [NaN NaN])")}
-    client.request(struct('type', 'close', 'loop', 'udp')); client.step([1 0]); [~, name] = lastwarn(); disp(name);
+    client.close_loop(); client.step([1 0]); [~, name] = lastwarn(); disp(name);
     client.step([1 0]); disp(client.status); client.close_loop();""")
     twin = Controller({"plant": CONFIG["plant"] | {"missing": "predict"}})
     state = [twin.step([1, 0]), twin.step([1, 0]), twin.save_state()][-1]

@@ -191,6 +191,15 @@ def test_a_restart_is_sent_until_it_is_answered(block, lane):
     assert [t for t, request in model.requests.items() if request[2]] == [14, 15]
 
 
+def test_a_set_point_is_not_lost_with_its_sample(block, lane):
+    model = Model(block, lane)
+    model.run(12, once(10, LATE))
+    model.run(1, reference=[1, 0])
+    model.run(5)
+    assert 12 not in model.requests
+    assert lane.ask("open", version=1)["reference"] == [1, 0]
+
+
 def test_it_goes_on_after_a_restart_of_the_server_and_of_the_model(block, lane):
     model = Model(block, lane)
     assert model.run(20) == [0]

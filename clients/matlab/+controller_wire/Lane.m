@@ -23,7 +23,6 @@ classdef Lane < handle
             if ~exist('udpport') %#ok<EXIST>
                 error('controller:unusable', 'UDP needs udpport, of the Instrument Control Toolbox; or stay with tcp');
             end
-            if strcmp(host, 'localhost'), host = '127.0.0.1'; end
             options = {};
             if strncmp(host, '127.', 4), options = {'LocalHost', '127.0.0.1'}; end
             if ~exist('OCTAVE_VERSION', 'builtin')  % or MATLAB would split a long request
