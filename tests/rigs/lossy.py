@@ -19,7 +19,7 @@ class Relay:
 
     def __init__(self, stack, server, faults, udp_faults):
         self.faults, self.udp_faults, self.seen = faults, udp_faults, []
-        self._dead, self._slow, self._late, self._held = set(), {}, [], []
+        self._dead, self._slow, self._late = set(), {}, []
         self.front, self._back = (stack.enter_context(zmq.Context.instance().socket(k)) for k in (zmq.ROUTER, zmq.REQ))
         self.inbox, self._lane = (stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(2))
         self.front.linger, self._back.linger, self._back.rcvtimeo = 0, 0, 120_000
@@ -54,24 +54,16 @@ class Relay:
         t = int(struct.unpack_from("2d", datagram)[1])
         self.seen.append(("udp", t))
         fault = self.udp_faults.pop(t, None)
-        if fault == "delay request":
-            self._held.append(datagram)
-        if fault == "release":  # the delayed requests arrive in the place of this one
-            while self._held:
-                self._ask_lane(self._held.pop(0))
-        if fault in ("lose request", "delay request", "release"):
+        if fault == "lose request":
             return
-        replies = [self._ask_lane(datagram)] * {"lose reply": 0, "double": 2}.get(fault, 1)
+        self._lane.send(datagram)
+        replies = [self._lane.recv(65536)] * {"lose reply": 0, "double": 2}.get(fault, 1)
         if fault == "delay reply":
             self._late += replies
             return
         for reply in [*[b"odd"] * (fault == "stray"), *self._late, *replies]:
             self.inbox.sendto(reply, sender)
         self._late.clear()
-
-    def _ask_lane(self, datagram):
-        self._lane.send(datagram)
-        return self._lane.recv(65536)
 
 
 @contextmanager

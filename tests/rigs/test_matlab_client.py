@@ -313,10 +313,12 @@ def test_lost_late_and_doubled_datagrams_change_no_input(server):
     assert not set(range(26, 60)) <= by_tcp
 
 
-def test_a_datagram_that_the_lane_takes_for_a_new_run_costs_only_a_gap(server):
-    with lossy(server, udp_faults={3: "delay request", 4: "lose request", 5: "release"}) as relay:
-        *_, last = steps_through(relay, "udp", 9, "client.use_udp();", "show(client.stats().t - client.t);")
-    assert int(last) == 0
+def test_a_loop_that_a_stray_step_has_moved_on_costs_only_a_gap(server):
+    stray = "client.request(struct('type', 'step', 'loop', 'udp', 't', int64(5), 'x', [0 0]));"
+    after = f"{stray} client.step([0 0]); disp(client.status); client.step([0 0]); show([client.t, client.stats().t]);"
+    with lossy(server, udp_faults={3: "lose request"}) as relay:
+        *_, status, counts = steps_through(relay, "udp", 3, "client.use_udp();", after)
+    assert (status, counts.split()) == ("gap", ["9", "9"])
 
 
 def test_a_lane_that_never_answers_is_warned_of(server):
