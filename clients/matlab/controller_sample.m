@@ -1,6 +1,6 @@
 function [u, request, send, status] = controller_sample(reply, received, x, fallback, reference, restart)
 %CONTROLLER_SAMPLE One sample of a fixed-step model on the UDP lane: the body of a MATLAB Function block.
-%   The loop needs input_delay = 1, since a reply is read one sample after its request.
+%   The loop needs one more step of input_delay, since a reply is read one sample after its request.
 %
 %   reply      the 3 + n_u doubles from UDP Receive
 %   received   not zero if they are new at this sample

@@ -16,6 +16,7 @@ from controller_client import Connection
 from controller_service import Controller
 from controller_service.cli.main import main
 from controller_service.files.writing import write_config
+from controller_service.tools.fmu.simulator import Simulator
 from controller_service.tools.runner import Plant, run_closed_loop
 from tests.rigs.stage import EXAMPLES
 from tests.servers import server  # noqa: F401
@@ -72,12 +73,14 @@ def altered(fmu, path, change):
     return path
 
 
-def test_the_loop_through_a_server_costs_what_the_exact_plant_does(run, fmu, server, tmp_path):  # noqa: F811
-    assert fmpy.validation.validate_fmu(str(fmu)) == []
+@pytest.mark.parametrize(("version", "steps"), [(2, 400), (3, None)])
+def test_the_loop_through_a_server_costs_what_the_exact_plant_does(run, fmus, version, steps, server, tmp_path):  # noqa: F811
+    assert fmpy.validation.validate_fmu(str(fmus[version])) == []
     saved = tmp_path / "saved.json"
-    result, _, _ = run(fmu, EXAMPLES / "fmu" / "carts.toml", "--server", server.endpoint, "--save-config", saved)
+    options = ("--server", server.endpoint, "--save-config", saved, *(("--steps", steps) if steps else ()))
+    result, _, _ = run(fmus[version], EXAMPLES / "fmu" / "carts.toml", *options)
     config, (A, B) = json.loads(saved.read_text()), carts()
-    shake = 2 * np.sin(9.42 * DT * np.arange(1500))[:, None] * B[:, 1]
+    shake = 2 * np.sin(9.42 * DT * np.arange(steps or 1500))[:, None] * B[:, 1]
     for key, learner in (("cost", "auto"), ("lqr_cost", "none")):
         exact = run_closed_loop(Plant(A, B), Controller(config | {"learner": {"kind": learner}}).step, shake)
         assert result[key] == pytest.approx(np.sum(exact.x**2 @ [100, 1, 100, 1]) + 0.01 * np.sum(exact.u**2), rel=0.02)
@@ -122,11 +125,15 @@ def test_a_recorded_disturbance_drives_part_of_an_array(run, fmu, tmp_path):
     np.testing.assert_allclose(x[1:], (x @ A.T + u @ B.T)[:-1], atol=1e-9)
 
 
-def test_a_paced_run_takes_its_time_and_gives_the_same_cost(run, fmus, known):
-    words = (fmus[3], known, "--steps", 100, "--no-baseline")
-    began = time.monotonic()
+def test_a_paced_run_takes_its_time_and_gives_the_same_cost(run, fmus, known, monkeypatch):
+    def timed(method):
+        return lambda *arguments: (method(*arguments), times.append(time.perf_counter()))[0]
+
+    words, times = (fmus[3], known, "--steps", 20, "--no-baseline"), []
+    for name in ("start", "step"):
+        monkeypatch.setattr(Simulator, name, timed(getattr(Simulator, name)))
     paced = run(*words, "--paced")[0]
-    assert time.monotonic() - began > 100 * DT
+    assert (np.subtract(times[1:], times[0]) > DT * np.arange(20)).all()
     assert paced["cost"] == run(*words)[0]["cost"]
 
 

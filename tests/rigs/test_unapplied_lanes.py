@@ -52,11 +52,12 @@ def test_it_comes_and_goes_on_every_lane(options, tmp_path):
         def assert_shown(is_raised, event):
             found, console = survey(observer), Console(file=io.StringIO(), width=400)
             console.print(view(server.endpoint, found))
-            page = scrape(addresses["http"]) if is_compiled else ""
+            if is_compiled:  # a page is kept for a moment, so the first may be an old one
+                lines = {f'controller_loop_unapplied{{loop="{lane}"}} {is_raised:.1f}' for lane in clients}
+                eventually(lambda: lines <= set(scrape(addresses["http"]).splitlines()))
             for lane, stats in found.loops.items():
                 assert stats["unapplied"] == any("not applying" in text for text in stats["warnings"]) == is_raised
                 assert (f"{lane}: the rig is not applying the replies" in console.file.getvalue()) == is_raised
-                assert (f'controller_loop_unapplied{{loop="{lane}"}} {is_raised:.1f}' in page) == is_compiled
                 assert (stats["compiled_steps"] > 0) == is_compiled
             eventually(lambda: logged(event) == sorted(clients))
 
