@@ -34,8 +34,8 @@ def run(args: argparse.Namespace) -> None:
     config = options.load_config(args)
 
     from controller_service.control.config import parse_config
+    from controller_service.control.continuity import time_warnings
     from controller_service.control.design import describe, design
-    from controller_service.files.continuity import time_warnings
 
     loop_design = design(parse_config(config))
     facts: dict[str, Any] = describe(loop_design) | {"margins": loop_design.margins()}

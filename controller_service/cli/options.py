@@ -62,8 +62,8 @@ def add_timing(parser: argparse.ArgumentParser) -> None:
 
 def load_config(args: argparse.Namespace) -> dict[str, Any]:
     """The mapping in `args.config`, not yet validated. What was assumed in reading it is told on standard error."""
+    from controller_service.control.continuity import time_warnings
     from controller_service.files.configs import read_config
-    from controller_service.files.continuity import time_warnings
 
     config, notes = read_config(args.config, time=args.time, dt=args.dt, measures=args.measures)
     for remark in notes:

@@ -13,6 +13,11 @@ from controller_service.control.validation import Matrix, Model, Positive, Vecto
 from controller_service.errors import InputError
 
 _FORMS = {"pid": {"kp", "ki", "kd", "tf"}, "external": set[str]()}
+_OTHER_PID_FORMS = {
+    "ti": "a PID is in parallel form, so give ki = kp / Ti",
+    "td": "a PID is in parallel form, so give kd = kp Td",
+    "n": "give the derivative's filter as its time constant tf, which is 1 / N in Simulink and Td / N in standard form",
+}
 _SLOW = 0.999  # a mode of the base that is slower winds up like an integrator
 
 
@@ -34,11 +39,17 @@ class BaseConfig(Model):
     tf: Vector | None = None
     offset: Vector | None = None
 
+    @classmethod
+    def advice_for(cls, unknown_key: str) -> str:
+        return _OTHER_PID_FORMS.get(unknown_key.lower()) or super().advice_for(unknown_key)
+
     @model_validator(mode="after")
     def _be_one_form(self) -> Self:
         given = {key for key, value in self if value is not None} - {"kind", "offset"}
         if self.kind is None and given & _FORMS["pid"]:
             raise InputError('base.kind: is required for a PID; add kind = "pid"')
+        if self.kind == "pid" and self.time == "continuous":  # which its gains always are
+            given.remove("time")
         keys = _FORMS[self.kind] if self.kind else {"num", "den"} if given & {"num", "den"} else set("ABCD")
         for key in sorted(given - keys - (set() if self.kind else {"time", "dt"})):
             form = f'kind "{self.kind}"' if self.kind else "a transfer function"

@@ -10,7 +10,8 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.config import LoopConfig
-from controller_service.control.costs.advice import about_x_ref
+from controller_service.control.continuity import base_warnings
+from controller_service.control.costs.advice import about_q, about_x_ref
 from controller_service.control.costs.form import Cost
 from controller_service.control.costs.set_point import aim
 from controller_service.control.features import feature_count
@@ -146,6 +147,8 @@ def _design(config: LoopConfig, given: Parts, cost: Cost) -> Design:
     if ((plant.u_op < plant.u_min) | (plant.u_op > plant.u_max)).any():
         notes.append("u_op lies outside the limits, so the plant cannot rest at its operating point")
     notes += about_x_ref(config.cost.model_dump(), plant.x_op, config.plant.n_outputs > 0, config.base is not None)
+    notes += about_q(config.cost) if config.plant.n_outputs else []
+    notes += base_warnings(config.base.model_dump(exclude_none=True)) if config.base else []
     draft = Design(config, A, B, K, plan, (), parts)
     if draft.memory_bytes > config.memory_limit_mb * 2**20:
         needed = f"needs {draft.memory_bytes / 2**20:,.0f} MB, more than memory_limit_mb = {config.memory_limit_mb:g}"
@@ -200,8 +203,8 @@ def _base_gain(config: LoopConfig, cost: Cost, A: Array, B: Array) -> tuple[Arra
     for W, notes in models:
         if (gain := lqr(*with_readings(config, A, B), weighed.T @ W @ weighed if p else W)) is not None:
             return gain[:, p:], W, notes
-    refuse_unreachable(A, B)
-    refuse_undetectable(A, config.plant.sensors()[0])
+    refuse_unreachable(A, B, config.plant.held_for)
+    refuse_undetectable(A, config.plant.sensors()[0], config.plant.held_for)
     if lqr(A, B, np.eye(n + m)) is None:
         raise InputError("plant: no gain was found that can stabilise it; rescale the states and inputs, or give K")
     if np.linalg.matrix_rank(smooth[-m:, -m:]) < m:

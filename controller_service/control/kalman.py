@@ -11,7 +11,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.control.costs.quadratic import weights
-from controller_service.control.stability import cost_to_go, is_stable, unreachable_mode
+from controller_service.control.stability import cost_to_go, is_stable, name_mode, unreachable_mode
 from controller_service.control.validation import Matrix, Model
 from controller_service.errors import InputError
 
@@ -95,9 +95,10 @@ def first_gain(A: Array, C: Array, L: Array, spread: Array, V: Array) -> tuple[A
     return gain, int(np.flatnonzero(np.array(sizes) >= 0.05 * max(sizes)).max(initial=0)) + 1
 
 
-def refuse_undetectable(A: Array, C: Array) -> None:
+def refuse_undetectable(A: Array, C: Array, dt: float | None) -> None:
     if (mode := unreachable_mode(A.T, C.T)) is not None:
         raise InputError(
-            f"plant.C: no output shows the mode at {np.real_if_close(mode):.6g}, which does not die away by itself; "
-            'add a sensor that does, or set time = "continuous" with dt if the plant is continuous'
+            f"plant.C: no output shows the mode at {name_mode(mode, dt)}, which does not die away by itself; "
+            "add a sensor that does, or "
+            + ("cancel it out of the model" if dt else 'set time = "continuous" with dt if the plant is continuous')
         )

@@ -71,6 +71,11 @@ class PlantConfig(Model):
         """It then stands in as a plant of one state, which no input moves and no output shows."""
         return self.n_y is not None and self.A == [[0.0]] and not np.any(self.B)
 
+    @property
+    def held_for(self) -> float | None:
+        """The sample time, if the model is continuous."""
+        return self.dt if self.time == "continuous" else None
+
     def plain(self) -> dict[str, Any]:
         return self.model_dump(exclude_defaults=True)
 
@@ -125,6 +130,8 @@ class PlantConfig(Model):
             raise InputError(f"plant.den: passes the limit of {MAX_STATES} states; reduce the model")
         if self.measures == "state":
             raise InputError("plant.measures: a transfer function has no state to measure; leave it out")
+        if np.any(self.x_op or 0) and self.y_op is None:
+            raise InputError("plant.x_op: a transfer function has no state that you chose; give the output as y_op")
         system = from_transfer_function(num, den, "plant")
         if not len(system.A):  # a plain gain, which acts a step later like any D
             system = system._replace(

@@ -56,11 +56,16 @@ def unreachable_mode(A: Array, B: Array) -> complex | None:
     return None
 
 
-def refuse_unreachable(A: Array, B: Array) -> None:
+def name_mode(mode: complex, dt: float | None) -> str:
+    """In the user's terms. `dt` is that of a continuous plant."""
+    return f"{np.real_if_close(mode):.6g}" if dt is None else f"s = {np.real_if_close(np.log(mode).round(12) / dt):.6g}"
+
+
+def refuse_unreachable(A: Array, B: Array, dt: float | None) -> None:
     if (mode := unreachable_mode(A, B)) is not None:
         raise InputError(
-            f"plant: cannot be stabilised, as no input reaches its mode at {np.real_if_close(mode):.6g}; "
-            'check A and B, and set time = "continuous" with dt if they are continuous'
+            f"plant: cannot be stabilised, as no input reaches its mode at {name_mode(mode, dt)}; check A and B, and "
+            + ("that dt is short beside that mode" if dt else 'set time = "continuous" with dt if they are continuous')
         )
 
 

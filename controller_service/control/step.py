@@ -14,14 +14,16 @@ from controller_service.control.exciter import FAILED, Exciter, is_on, take_step
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
 from controller_service.control.filters.shaping import Shaper, freeze_readings, note_action, shape
-from controller_service.control.filters.windup import SETTLE, SHIFT, Windup, take_over, unwind
+from controller_service.control.filters.windup import SETTLE, SHIFT, Windup, note_level, take_over, unwind
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
 from controller_service.control.plant import Plant
 from controller_service.control.reference import Reference, follow
 from controller_service.control.samples import BREAK, TESTING, TRACKING, Samples, enqueue
 from controller_service.control.supervisor.diagnostics import Diagnostics, note
-from controller_service.control.supervisor.supervisor import CAUSES, Supervisor, screen, supervise
+from controller_service.control.supervisor.screen import screen
+from controller_service.control.supervisor.supervise import supervise
+from controller_service.control.supervisor.supervisor import CAUSES, Supervisor
 from controller_service.control.supervisor.uptake import Uptake, note_report
 from controller_service.control.validation import LARGEST
 
@@ -127,6 +129,7 @@ def _add_learning(step: Step) -> None:
     estimator, law, supervisor = step.estimator, step.law, step.supervisor
     evaluate(law, step.feed, estimator.after_gap & estimator.robust)
     if estimator.robust:
+        supervisor.engaged *= not (law.fallback and step.plant.shaping.size)  # that filter starts anew
         supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
     if step.plant.is_plain:
         cap(law.action, step.authority)
@@ -174,6 +177,7 @@ def advance(step: Step, adopting: bool) -> int:
     if len(step.exciter.rows):
         follows = not (estimator.is_break or estimator.outage)
         take_step(step.exciter, estimator.state[: step.plant.n], step.input, step.reference.centre, follows)
+    note_level(step.windup, step.applied)
     copy(step.applied, step.u)
     correct(step)
     note(step.diagnostics, estimator.w, estimator.after_gap)

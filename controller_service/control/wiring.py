@@ -14,6 +14,7 @@ from controller_service.control.validation import as_vector
 from controller_service.errors import InputError
 
 PENALTY = 0.02  # on the learned action, as a share of what a white one costs: an integrator would hide a slow one
+_FEW_INPUTS = 12  # each costs an eigendecomposition before a refusal
 
 
 def with_readings(config: LoopConfig, A: Array, B: Array) -> tuple[Array, Array]:
@@ -56,13 +57,15 @@ def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: Syst
     whole_A = np.block([[parts["A"], np.zeros((size, own))], [-base.B @ reads, base.A]])
     whole_B, K = np.pad(parts["B"], ((0, own), (0, 0))), np.hstack([base.D @ reads, -base.C])
     if not (config.plant.is_unknown or is_stable(whole_A - whole_B @ K)):
-        refuse_unreachable(A, B)
-        kalman.refuse_undetectable(A, config.plant.sensors()[0])
+        refuse_unreachable(A, B, config.plant.held_for)
+        kalman.refuse_undetectable(A, config.plant.sensors()[0], config.plant.held_for)
         radius = f"the closed loop has spectral radius {spectral_radius(whole_A - whole_B @ K):.6g}"
         if config.base is not None and config.base.kind == "external":
             mend = "give the model from the reply to the readings, with the rig's own controller closed round it"
         elif is_stable(whole_A + whole_B @ K):
             mend = "it runs on the error e = reference - y, so change its sign"
+        elif (reversed_input := _reversed_input(whole_A, whole_B, K)) is not None:
+            mend = f"it runs on the error e = reference - y, so change the sign of its output to input {reversed_input}"
         else:
             mend = "check its gains, `time` and plant.dt, or leave it out to get one designed"
         raise InputError(f"base: does not stabilise the model ({radius}); {mend}")
@@ -70,6 +73,12 @@ def _close_base(config: LoopConfig, A: Array, B: Array, parts: Parts, base: Syst
     closed = {"A": whole_A, "B": whole_B, "K": K, "reference_entry": np.pad(entry, ((size, 0), (0, 0)))}
     closed |= _with_doubt(closed, size, given["doubt"]) if "doubt" in given else {}
     return closed | {"reference_gain": gain} | windup_gains(base)
+
+
+def _reversed_input(A: Array, B: Array, K: Array) -> int | None:
+    """The input, counted from 1, whose sign alone keeps the loop from being stable."""
+    tries = range(len(K) if len(K) <= _FEW_INPUTS else 0)
+    return next((i + 1 for i in tries if is_stable(A - B @ K + 2 * np.outer(B[:, i], K[i]))), None)
 
 
 def _with_doubt(closed: Parts, at: int, doubt: Array) -> Parts:
@@ -88,7 +97,7 @@ def _with_doubt(closed: Parts, at: int, doubt: Array) -> Parts:
 
 def _filter(config: LoopConfig, A: Array, plant: Plant, P: Array, curvature: Array) -> Parts:
     C, p, states = config.plant.sensors()[0], plant.n, slice(plant.n, plant.queue)
-    kalman.refuse_undetectable(A, C)
+    kalman.refuse_undetectable(A, C, config.plant.held_for)
     W, V = config.noise.matrices(len(A), p) if config.noise else (None, None)
     enters = np.pad(np.vstack([C, np.eye(len(A))]), ((0, len(plant.A) - plant.queue), (0, 0)))
     entry = plant.entry()[states] / np.sqrt(np.where(curvature.diagonal() > 0, curvature.diagonal(), np.inf))

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from controller_service.control.continuity import looks_continuous
 from controller_service.files.archives import HEAD, is_archive, read_variables
 from controller_service.files.choice import choose
-from controller_service.files.continuity import looks_continuous
 from controller_service.files.documents import FORMATS, parse_document
 from controller_service.files.models import model_keys
 from controller_service.files.references import REFERENCE, Resolver

@@ -28,11 +28,11 @@ shaper              step.shaper           response following
 exciter             step.exciter          stage age tested length=wanted seed signal sent holds gains duck mean
 exciter             step.exciter          quiet_cost quiet_peak quiet_steps level turn_cost turn_power rows
 exciter             step.exciter          written first hushed
-windup              step.windup           takes_over peak action shortfall
+windup              step.windup           takes_over peak action shortfall resolution miss level was_exact
 reference           step.reference        {_REFERENCE}
 supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
 supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place
-supervisor          step.supervisor       since_event clear_signal crest swell
+supervisor          step.supervisor       since_event clear_signal crest swell engaged
 supervisor.readings step.supervisor.readings count last moves move resolution repeats habit usual_move stillness channel
 supervisor.readings step.supervisor.readings peak level drift unrest earlier since_jump in_train
 supervisor.envelope step.supervisor.envelope size peak pressure count mean variance allowance drift seen first

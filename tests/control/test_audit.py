@@ -47,6 +47,14 @@ def test_a_load_that_really_grows_is_not_held_against_the_policy():
     assert stats["cost"] / stats["k_alone_cost"] == pytest.approx(ours.costs.sum() / alone.costs.sum(), abs=0.05)
 
 
+def test_an_audit_ends_early_in_a_storm_that_grows_without_the_policy():
+    load = motor.tones(5000) * np.exp(np.clip(np.arange(5000) - 4000, 0, 600) / 200)
+    statuses = motor.run(motor.MOTOR | motor.PID, load).statuses
+    start = (statuses == "fallback").argmax()
+    assert 4000 < start < 4500
+    assert 96 <= (statuses[start : start + 256] == "fallback").sum() < 128
+
+
 def test_a_policy_with_nothing_to_do_is_never_audited():
     """Many readings make the cost steady, and its least value is then easily taken for the base's."""
     config = {"plant": {"A": 0.5 * np.eye(6), "B": np.eye(6), "C": np.eye(6)}, "cost": {"R": 100}}

@@ -141,20 +141,45 @@ def test_it_takes_over_from_manual_without_a_bump():
         assert t < 1 or abs(u - 0.4) < 0.11
 
 
-def test_a_report_of_a_rounded_input_does_not_stall_the_integrator():
+def through_a_converter(config, convert, reports, reference=0.1):
+    controller, y, taken, errors = Controller(config), 0.0, None, []
+    for load in 0.05 * np.sin(np.arange(3000) / 150):
+        taken = convert(controller.step(y, reference=reference, u_applied=taken if reports else None))
+        y = 0.99 * y + 0.01 * (taken[0] + load)
+        errors.append(y - reference)
+    return np.mean(np.square(errors[1000:]))
+
+
+@pytest.mark.parametrize("rounding", [np.round, np.floor])
+@pytest.mark.parametrize("step", [1 / 128, 1 / 16, 1 / 4])
+def test_a_report_of_a_converters_rounding_leaves_the_pid_as_good_as_it_was(step, rounding):
+    reported, unaware = (
+        through_a_converter(alone(OVEN), lambda u: rounding(u / step) * step, reports) for reports in (True, False)
+    )
+    assert reported < 1.2 * unaware
+
+
+def test_the_limits_let_a_converter_move_off_its_first_level():
+    config = alone(with_plant(OVEN, u_min=-10, u_max=10)) | {"base": {"kind": "pid", "ki": 0.003}}
+    reported, unaware = (
+        through_a_converter(config, lambda u: np.round(u / 0.04) * 0.04, reports) for reports in (True, False)
+    )
+    assert reported == pytest.approx(unaware)
+
+
+@pytest.mark.parametrize("step", [1e-12, 1 / 16])
+def test_manual_mode_winds_up_by_no_more_than_the_converters_step(step):
     controller, y, taken = Controller(alone(OVEN)), 0.0, None
-    for _ in range(3000):
-        taken = np.round(controller.step(y, reference=1.01, u_applied=taken)[0] / 0.04) * 0.04
+    for t in range(1200):
+        u = controller.step(y, reference=1, u_applied=taken)[0]
+        assert t < 800 or abs(u - taken) < max(step, 0.02 * 3.03) + 0.06 * (1 - y)  # and one step of the integral
+        taken = np.round(u / step) * step if t < 400 else 0.5 if t < 600 else 0.25
         y = 0.99 * y + 0.01 * taken
-    assert y == pytest.approx(1.01, abs=0.01)
 
 
-def test_a_converters_rounding_of_a_small_input_is_not_taken_for_manual_mode():
-    controller, y, taken = Controller(with_plant(alone(OVEN), u_min=-10, u_max=10)), 0.0, None
-    for _ in range(3000):
-        taken = np.round(controller.step(y, reference=0.1, u_applied=taken)[0] / 0.04) * 0.04
-        y = 0.99 * y + 0.01 * taken
-    assert y == pytest.approx(0.1, abs=0.011)
+def test_a_pid_may_say_that_it_is_continuous():
+    said = MOTOR | {"base": PID["base"] | {"time": "continuous"}}
+    assert Controller(said).step(1.0) == Controller(MOTOR | PID).step(1.0)
 
 
 @pytest.mark.parametrize(
@@ -163,6 +188,12 @@ def test_a_converters_rounding_of_a_small_input_is_not_taken_for_manual_mode():
         ({"base": {"kind": "pid", "kp": -3, "ki": -4, "kd": -0.5}}, "change its sign"),
         ({"base": {"kind": "pid", "kp": 3000}}, "does not stabilise the model.*check its gains"),
         ({"base": {"kind": "external"}}, "own controller closed round it"),
+        ({"base": {"kind": "pid", "kp": 1, "Ti": 3}}, "ki = kp / Ti"),
+        ({"base": {"kind": "pid", "kp": 1, "N": 100}}, "1 / N"),
+        (
+            {"plant": {"A": np.eye(2), "B": np.diag([0.1, -0.1])}, "base": {"kind": "pid", "kp": 1}},
+            "change the sign of its output to input 2",
+        ),
         ({"base": {"kp": 1}}, 'add kind = "pid"'),
         ({"base": {"kind": "pid"}}, "needs a gain"),
         ({"base": {"kind": "pid", "kp": 1, "tf": -1}}, "base.tf"),

@@ -14,6 +14,7 @@ from tests.control.test_supervisor import mishap
 from tests.control.worlds import lqr, with_plant
 
 every_base = pytest.mark.parametrize("config", [MOTOR | base for base in BASES.values()], ids=BASES)
+SAMPLED = {"time": "continuous", "dt": 0.1}
 KNOWN = {"noise": {"W": 0.01 * B @ B.T + 1e-8 * np.eye(2), "V": 1e-4}}
 
 
@@ -221,6 +222,13 @@ def test_a_train_of_small_jumps_is_not_learned(seed):
     assert ours.y[-200:].std() < 0.8 * theirs.y[-200:].std()
 
 
+@pytest.mark.parametrize("distance", [0.1, 0.2])
+def test_a_mishap_that_is_over_does_not_raise_the_threshold_for_the_next(distance):
+    carried = mishap(2400, state=lambda k, x: x if k % 400 > 100 else np.array([distance, 0]))
+    found = run(TIGHT | {"cost": {"R": 0.001}}, slow_load(4400), noise=1e-4, trouble=carried, start=2000)
+    assert all("ok" not in found.statuses[t : t + 100] for t in range(2000, 4400, 400))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_plant_that_is_held_while_the_integrator_winds_up_is_named(seed):
     held = mishap(400, state=lambda k, x: np.array([0.005 * min(k / 40, 1), 0]) + 0.001 * x)
@@ -239,14 +247,29 @@ def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, 
     assert abs(ours - theirs) < 0.1 * abs(theirs) + 3 * usual
 
 
-def test_the_first_policy_comes_in_without_a_kick():
+def test_a_policy_comes_in_without_a_kick_at_first_and_after_a_fallback():
     A, B, C, *_ = cont2discrete(tf2ss([10], [1, 2, 0]), 0.01)
     config = {"plant": {"A": A, "B": B, "C": C, "dt": 0.01}, "cost": {"Q_y": 1000, "R": 0.1}}
     config["base"] = {"kind": "pid", "kp": 8, "ki": 10, "kd": 1.2, "tf": 0.01}
-    load = np.sin(0.04 * np.pi * np.arange(1, 1001))
-    ours, theirs = run(config, load, noise=1e-4), run(alone(config), load, noise=1e-4)
+    load = np.sin(0.04 * np.pi * np.arange(1, 2201))
+    controller = Controller(config)
+
+    def fall_back(t):
+        guard = controller._loop.training.guard
+        if t in (1000, 1400):
+            guard.fallback, guard.remaining = 1, 210
+        return {}
+
+    ours = run(config, load, noise=1e-4, keys=fall_back, controller=controller)
+    theirs = run(alone(config), load, noise=1e-4)
+    assert (ours.statuses == "fallback").sum() > 400
     assert ours.y[-300:].std() < 0.5 * theirs.y[-300:].std()
     assert abs(ours.u).max() < 1.3 * abs(theirs.u).max()
+
+
+def test_a_weight_on_the_states_alone_is_warned_of():
+    assert "give Q_y" in Controller(MOTOR | {"cost": {"Q": 100}}).stats()["warnings"][0]
+    assert not Controller(MOTOR | {"cost": {"Q": 100, "Q_y": 0}}).stats()["warnings"]
 
 
 def test_a_config_that_says_so_measures_its_state_as_before():
@@ -258,6 +281,9 @@ def test_a_config_that_says_so_measures_its_state_as_before():
     ("config", "cause"),
     [
         (with_plant(MOTOR, C=[0, 1]), "no output shows the mode at 1"),
+        ({"plant": {"A": np.diag([3, -1]), "B": [1, 1], "C": [0, 1]} | SAMPLED}, "shows the mode at s = 3,.*cancel"),
+        ({"plant": {"A": np.diag([0, -1]), "B": [0, 1], "C": [1, 1]} | SAMPLED}, "reaches its mode at s = 0;"),
+        ({"plant": {"num": 1, "den": [1, 1], "x_op": 50} | SAMPLED}, "plant.x_op.*y_op"),
         (with_plant(MOTOR | PID, C=[0, 1]), "no output shows the mode at 1"),
         (with_plant(MOTOR, A=[[1.1, 0], [1, 0.5]], B=[0, 1], C=[0, 1]), "no input reaches its mode at 1.1"),
         (with_plant(MOTOR, C=[[1], [0]]), "plant.C: is 2×1 but must be 1×2; transpose it"),

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from controller_service import Controller
+from controller_service.control.continuity import looks_continuous, time_warnings
 from controller_service.files.configs import read_config
-from controller_service.files.continuity import looks_continuous, time_warnings
 
 MOTOR = [[-10, 1], [-0.02, -2]]
 
@@ -26,12 +27,17 @@ def test_a_word_on_time_ends_the_warning():
     assert not time_warnings({"plant": {"A": MOTOR, "time": "discrete"}})
 
 
-@pytest.mark.parametrize("base", [{"num": [1, 0.5], "den": [1, 0]}, {"num": [1, 1], "den": [1, 0.5]}, {"A": [[0]]}])
+@pytest.mark.parametrize(
+    "base", [{"num": [1, 0.5], "den": [1, 0]}, {"num": [1, 1], "den": [1, 0.5]}, {"A": 0, "B": 1, "C": 1}]
+)
 def test_a_continuous_base_does_not_take_the_plants_time(base):
-    plant = {"A": MOTOR, "time": "continuous"}
-    assert "set base.time" in time_warnings({"plant": plant, "base": base})[0]
-    for settled in (base | {"time": "discrete"}, base | {"dt": 0.1}, {"den": [1, -1]}, {"D": 1}, {"kind": "pid"}):
-        assert not time_warnings({"plant": plant, "base": settled})
+    def warnings(base):
+        plant = {"A": -1, "B": 1, "time": "continuous", "dt": 0.1}
+        return Controller({"plant": plant, "base": base}).stats()["warnings"]
+
+    assert "set base.time" in warnings(base)[0]
+    for settled in (base | {"time": "discrete"}, base | {"dt": 0.1}, {"num": [0.1, 0], "den": [1, -1]}, {"D": 1}):
+        assert not warnings(settled)
 
 
 def test_a_continuous_matrix_saved_beside_a_sample_time(tmp_path):

@@ -8,9 +8,9 @@ from scipy.io import savemat
 
 from controller_service.cli.main import main
 from controller_service.control.config import parse_config
+from controller_service.control.continuity import time_warnings
 from controller_service.errors import InputError
 from controller_service.files.configs import read_config
-from controller_service.files.continuity import time_warnings
 
 A, B, C, D = [[0.5, 0.25], [0.0, 0.75]], [[0.0], [1.0]], [[1.0, 2.0]], [[0.5]]
 

@@ -8,7 +8,7 @@ import pytest
 from controller_client import Client, ServerTimeout, ServiceError
 from controller_service import Controller
 from controller_service.service.launch import launch
-from tests.rigs.output_loops import ALONE, KILLED, LEARNING, LIMITS, PID, PLANT, closed_loop
+from tests.rigs.output_loops import ALONE, KILLED, LEARNING, LIMITS, PID, PLANT, A, B, C, closed_loop
 from tests.rigs.test_c_client import MISSED, build, rig  # noqa: F401
 
 NONE = {"learner": {"kind": "none"}}
@@ -93,6 +93,21 @@ def test_every_base_goes_on_whether_its_client_saw_the_start_or_resumed(own, con
         assert client.missed
 
 
+def test_a_coarse_converter_stalls_no_fallback(own, connect):
+    config = {"plant": PLANT, "base": PID} | NONE
+    client, twin, x, taken = connect("rig", config), Controller(config), np.zeros(2), None
+    own.kill()
+    errors = []
+    for t in range(260):
+        y = (3 + C @ x).tolist()
+        u = client.step(y, reference=[3.33], u_applied=taken)
+        assert u == pytest.approx(twin.step(y, reference=[3.33], u_applied=taken), abs=1e-7)
+        taken = [np.round(4 * u[0]) / 4 if not 60 <= t < 80 else 0.0]  # an operator takes over for a while
+        x = A @ x + B[:, 0] * (taken[0] - 1)
+        errors.append(y[0] - 3.33)
+    assert abs(np.mean(errors[-60:])) < 0.01  # the nearest level would leave 0.08
+
+
 def test_a_pid_takes_over_from_a_learned_policy_without_a_bump(own, connect):
     samples, alone = closed_loop(LEARNING, 1530, eventful=False), Controller(LEARNING | NONE)
     learned = np.array([sample.u - alone.step(sample.y) for sample in samples])[:, 0]
@@ -132,7 +147,6 @@ def test_a_lost_reading_is_predicted_by_a_filter_and_holds_only_the_inputs_that_
     own.kill()
 
     # Undisturbed, a prediction is exact, so losing readings must change nothing.
-    A, B, C = (np.array(plant[key]) for key in "ABC")
     x, whole = np.zeros(2), Controller(lqg)
     for t in range(15):
         y = (3 + C @ x).tolist()

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 
-static const double ROUNDING = 1e-9;   /* of an input's size: a reply this near the base's input is the base's */
-static const double OVERRIDDEN = 0.02; /* of an input's peak: an input further from the reply came from elsewhere */
-static const double COARSEST = 1.0 / 256; /* of its range, unless a converter may have rounded it by so much */
+static const double ROUNDING = 1e-9; /* of an input's size: a reply this near the base's input is the base's */
+/* An input within a converter's step of the reply, or these shares of its peak or range, is the reply rounded. */
+static const double OF_PEAK = 0.02, OF_RANGE = 1.0 / 256;
 static const double LARGEST = 1e100;
 
 static void add_product(double *sum, const double *matrix, size_t rows, size_t columns, const double *vector) {
@@ -37,7 +37,8 @@ static bool allocate(controller_shadow *s, size_t n_x, size_t n_u) {
         {&s->windup, n * n_u}, {&s->settled, n * n_x}, {&s->reads, n_u * n_x},  {&s->offset, n_u},
         {&s->y_op, n_x},      {&s->u_op, n_u},         {&s->state, n},          {&s->unforced, n},
         {&s->e, n_x},         {&s->r, n_x},            {&s->wanted, n_u},       {&s->own, n_u},
-        {&s->reply, n_u},     {&s->peak, n_u},         {&s->scratch, n + n_x + n_u},
+        {&s->reply, n_u},     {&s->peak, n_u},         {&s->resolution, n_u},   {&s->level, n_u},
+        {&s->was_exact, n_u}, {&s->scratch, n + n_x + n_u},
     };
     for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) total += parts[i].length;
     double *next = calloc(total, sizeof(double));
@@ -126,7 +127,7 @@ bool controller_shadow_open(controller_shadow *s, const controller_law *law, con
     s->has_model = any(s->B_u, n * n_u, 1);
     memcpy(s->unforced, s->state, n * sizeof(double));
     for (size_t i = 0; i < n_u; i++) {
-        s->wanted[i] = s->own[i] = s->reply[i] = last[i];
+        s->wanted[i] = s->own[i] = s->reply[i] = s->level[i] = last[i];
         s->scratch[i] = s->u_op[i] - last[i];
     }
     add_product(s->unforced, s->B_u, n, n_u, s->scratch);
@@ -156,17 +157,30 @@ bool controller_shadow_matches(const controller_shadow *s, const controller_law 
            SAME(D, law->n_u, law->n_x);
 }
 
+/* A converter's step is the least move that its input has made towards a reply. */
+static void note_level(controller_shadow *s, size_t i, double level, double miss) {
+    double move = fabs(level - s->level[i]), known = s->resolution[i];
+    if (!(move > 0)) return;
+    /* A step with no report counts as exact, and lies off the converter's grid. */
+    if (2 * miss <= move && (miss == 0) == (s->was_exact[i] != 0) && (known > 0 ? move < known : miss > 0)) {
+        s->resolution[i] = move;
+    }
+    s->level[i] = level;
+    s->was_exact[i] = miss == 0;
+}
+
 /* Finish the last step, now that its input is known. */
 static void take_input(controller_shadow *s, const controller_law *law, const double *last) {
     size_t n_u = law->n_u;
     bool foreign = false;
     for (size_t i = 0; i < n_u; i++) {
         double size = fabs(s->reply[i] - s->u_op[i]), span = law->u_max[i] - law->u_min[i];
-        double error = fabs(last[i] - s->reply[i]), resolution = span < LARGEST ? COARSEST * span : 0;
+        double miss = fabs(last[i] - s->reply[i]), of_range = span < LARGEST ? OF_RANGE * span : 0;
         if (size > s->peak[i]) s->peak[i] = size;
-        foreign |= fabs(s->reply[i] - s->own[i]) > ROUNDING * (s->peak[i] + fabs(s->reply[i])) ||
-                   (error > OVERRIDDEN * s->peak[i] && error > resolution);
-        s->scratch[i] = last[i] - (s->has_model ? s->u_op[i] : s->wanted[i]);
+        bool overridden = miss > s->resolution[i] && miss > OF_PEAK * s->peak[i] && miss > of_range;
+        note_level(s, i, last[i], miss);
+        foreign |= overridden || fabs(s->reply[i] - s->own[i]) > ROUNDING * (s->peak[i] + fabs(s->reply[i]));
+        s->scratch[i] = s->has_model ? last[i] - s->u_op[i] : (overridden ? last[i] : s->reply[i]) - s->wanted[i];
     }
     memcpy(s->state, s->unforced, s->size * sizeof(double));
     add_product(s->state, s->has_model ? s->B_u : foreign ? s->tracking : s->windup, s->size, n_u, s->scratch);

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 _ROUNDING = 1e-9  # of an input's size: a reply that is this near the base's input is the base's
-_OVERRIDDEN = 0.02  # of an input's peak: an applied input that is further from the reply came from elsewhere
-_COARSEST = 1 / 256  # of its range, unless a converter may have rounded it by so much
+# An input that is within a converter's step of the reply, or these shares of its peak or range, is the reply rounded.
+_OF_PEAK, _OF_RANGE = 0.02, 1 / 256
 _LONGEST_COAST = 16  # skipped steps that a model is run through
 _LARGEST = 1e100
 
@@ -25,6 +25,21 @@ class Proposal(NamedTuple):
     wanted: Array
     unforced: Array  # the next state, but for what the input does to it
     e: Array
+
+
+class _Converter:
+    """Its step is the least move that the input has made towards a reply, or 0 until one shows."""
+
+    def __init__(self, level: Array) -> None:
+        self.resolution, self._level, self._was_exact = np.zeros(len(level)), level.tolist(), [False] * len(level)
+
+    def note(self, applied: Array, misses: Array) -> None:
+        for i, (level, miss) in enumerate(zip(applied.tolist(), misses.tolist(), strict=True)):
+            if move := abs(level - self._level[i]):
+                # A step with no report counts as exact, and lies off the converter's grid.
+                if 2 * miss <= move and (miss == 0) == self._was_exact[i]:
+                    self.resolution[i] = min(self.resolution[i], move) or move * (miss > 0)
+                self._level[i], self._was_exact[i] = level, miss == 0
 
 
 class Shadow:
@@ -45,9 +60,9 @@ class Shadow:
             self._reads = _reads(A, B, C, D)
             self._settled = np.linalg.lstsq(np.eye(size) - A + tracking @ C, B - tracking @ D, rcond=None)[0]
         spans = np.subtract(opened["fallback"]["u_max"], opened["fallback"]["u_min"], dtype=float)
-        self._resolution = np.where(spans < _LARGEST, _COARSEST * spans, 0.0)
+        self._near = np.where(spans < _LARGEST, _OF_RANGE * spans, 0.0)
         self._reply = u = np.array(opened["u"], float)
-        self._peak = abs(u - self._u_op)
+        self._peak, self._converter = abs(u - self._u_op), _Converter(u)
         self._latest = Proposal(u, u, u, law["state"] - B_u @ (u - self._u_op), np.zeros(n_x))
         self._t: int = opened["t"]
         self._starts = not self._t
@@ -86,6 +101,9 @@ class Shadow:
     def _state(self, t: int, last: Array) -> Array:
         latest, reply, size = self._latest, self._reply, len(self._B_u)
         self._peak = peak = np.maximum(self._peak, abs(reply - self._u_op))
+        miss = abs(last - reply)
+        is_overridden = miss > np.maximum(np.maximum(_OF_PEAK * peak, self._near), self._converter.resolution)
+        self._converter.note(last, miss)
         if self._starts:
             return np.zeros(size)
         if self._has_model:
@@ -94,12 +112,9 @@ class Shadow:
             for _ in range(t - self._t if t - self._t <= _LONGEST_COAST else 0):
                 state = self._law[:size, : size + len(latest.e)] @ np.append(state, state[: len(latest.e)]) + forced
             return state
-        is_foreign = (abs(reply - latest.own) > _ROUNDING * (peak + abs(reply))) | (
-            abs(last - reply) > np.maximum(_OVERRIDDEN * peak, self._resolution)
-        )
-        corrected: Array = latest.unforced + (self._tracking if is_foreign.any() else self._windup) @ (
-            last - latest.wanted
-        )
+        is_foreign = is_overridden | (abs(reply - latest.own) > _ROUNDING * (peak + abs(reply)))
+        gain = self._tracking if is_foreign.any() else self._windup
+        corrected: Array = latest.unforced + gain @ (np.where(is_overridden, last, reply) - latest.wanted)
         return corrected
 
 

@@ -19,6 +19,13 @@ def about_x_ref(cost: dict[str, Any], at_rest: Array, has_outputs: bool, has_bas
     return [each for term in cost.get("terms") or () for each in about_x_ref(term, at_rest, has_outputs, has_base)][:1]
 
 
+def about_q(cost: CostKind) -> list[str]:
+    """For a loop with outputs, whose states may be those of a transfer function or a fit."""
+    if np.any(getattr(cost, "Q", None) or 0) and getattr(cost, "Q_y", None) is None:
+        return ["cost.Q: weighs the model's states, on top of Q_y = I; give Q_y to set the weight of the outputs"]
+    return []
+
+
 def about_streamed(raw: dict[str, Any], configured: CostKind, has_outputs: bool) -> list[str]:
     """A streamed cost replaces the config's whole, so a weight that it leaves out goes back to I."""
     lost = [

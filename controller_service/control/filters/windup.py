@@ -10,10 +10,9 @@ from controller_service.compiled.linalg import blend, copy, fill, matvec
 from controller_service.compiled.state import Matrix, State, Vector
 from controller_service.control.plant import Parts, Plant
 
-# Of the input's peak. A report that differs from the reply by less is rounding, which would stall an integrator if
-# it were followed at once; by more, something else is in charge.
-_OVERRIDDEN = 0.02
-_COARSEST = 1 / 256  # of the actuator's range: a converter may round by so much, however small the input has been
+# A report that is near the reply is rounding, and an integrator that followed it would stall. One that is further off
+# says that something else is in charge. Near is within the converter's step, or these shares of the peak or the range.
+_OF_PEAK, _OF_RANGE = 0.02, 1 / 256
 SHIFT, SETTLE = 1, 2  # how the base takes over: from where it is, or with no past
 
 
@@ -27,6 +26,11 @@ class Windup(State):
     settled: Matrix
     takes_over: int = 0
     peak: Vector
+    # The converter's step, or 0 until it shows, and what it is found from
+    resolution: Vector
+    miss: Vector  # of the last input, from its reply
+    level: Vector  # the input before that
+    was_exact: Vector  # whether it moved there to the very reply
     # The last input, less the base's: the part that the learned action made, and the rest
     action: Vector
     shortfall: Vector
@@ -36,7 +40,9 @@ class Windup(State):
     def at_rest(cls, plant: Plant, parts: Parts) -> "Windup":
         names = ("windup", "tracking", "takeover", "settled")
         arrays: dict[str, Any] = {name: parts.get(name, np.zeros((0, 0))).copy() for name in names}
-        arrays |= {name: np.zeros(len(plant.K) * (not plant.is_plain)) for name in ("peak", "action", "shortfall")}
+        size = len(plant.K) * (not plant.is_plain)
+        arrays |= {name: np.zeros(size) for name in ("peak", "resolution", "miss", "was_exact", "action", "shortfall")}
+        arrays["level"] = np.clip(plant.u_op, plant.u_min, plant.u_max)[:size]
         return cls(plant=plant, scratch=np.zeros(max(plant.n, len(plant.K))), **arrays)
 
 
@@ -45,16 +51,29 @@ def unwind(windup: Windup, base: Array, action: Array, reply: Array, applied: Ar
     """Correct the base's next state. Whatever did not reach the plant is taken from the learned action first."""
     plant, is_overridden = windup.plant, False
     for i in range(len(base)):
-        windup.action[i] = min(max(applied[i] - base[i], min(action[i], 0.0)), max(action[i], 0.0))
-        shortfall = applied[i] - base[i] - windup.action[i]
-        is_rounding = not abs(shortfall) > 1e-14 * (abs(applied[i]) + abs(base[i]) + abs(action[i]))
-        windup.shortfall[i] = 0.0 if is_rounding else shortfall
         windup.peak[i] = max(windup.peak[i], abs(reply[i] - plant.u_op[i]))
-        span = plant.u_max[i] - plant.u_min[i]
-        rounding = max(_OVERRIDDEN * windup.peak[i], _COARSEST * span if span < 1e100 else 0.0)
-        is_overridden |= abs(applied[i] - reply[i]) > rounding
+        windup.miss[i], span = abs(applied[i] - reply[i]), plant.u_max[i] - plant.u_min[i]
+        near = max(windup.resolution[i], _OF_PEAK * windup.peak[i], _OF_RANGE * span if span < 1e100 else 0.0)
+        is_overridden |= windup.miss[i] > near
+        taken = applied[i] if windup.miss[i] > near else reply[i]
+        windup.action[i] = min(max(taken - base[i], min(action[i], 0.0)), max(action[i], 0.0))
+        shortfall = taken - base[i] - windup.action[i]
+        is_short = abs(shortfall) > 1e-14 * (abs(taken) + abs(base[i]) + abs(action[i]))
+        windup.shortfall[i] = shortfall if is_short else 0.0
     if len(windup.windup):
         matvec(predicted[plant.own :], 1.0, windup.tracking if is_overridden else windup.windup, windup.shortfall, 1.0)
+
+
+@kernel
+def note_level(windup: Windup, applied: Array) -> None:
+    """A converter's step is the least move that its input has made towards a reply."""
+    for i in range(len(windup.level)):
+        move, miss, known = abs(applied[i] - windup.level[i]), windup.miss[i], windup.resolution[i]
+        if move > 0.0:
+            # A step with no report counts as exact, and lies off the converter's grid.
+            if 2.0 * miss <= move and (miss == 0.0) == (windup.was_exact[i] > 0.0):
+                windup.resolution[i] = min(known, move) if known else move * (miss > 0.0)
+            windup.level[i], windup.was_exact[i] = applied[i], miss == 0.0
 
 
 @kernel

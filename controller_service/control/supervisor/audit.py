@@ -105,13 +105,20 @@ def examine_policy(audit: Audit, level: float, is_afresh: int, cost: float, k_al
     _smooth(audit, level, is_afresh, cost, k_alone_cost)
     if audit.remaining:
         _measure_base(audit, audit.paid)
-        audit.remaining -= 1
+        audit.remaining = 0 if _is_storm(audit) else audit.remaining - 1
         return UNDECIDED if audit.remaining else _verdict(audit)
     if audit.has_acted and audit.steps >= _UNTRUSTED:
         _watch(audit)
     else:
         _measure_base(audit, audit.claimed)
     return CONFIRMED if audit.claimed < _MODEST * audit.paid_alone else UNDECIDED
+
+
+@kernel
+def _is_storm(audit: Audit) -> bool:
+    """The disturbance and the cost go on growing without the policy, so the rest of the audit could only lose more."""
+    is_settled = audit.pause - audit.remaining >= 2 * _SMOOTH_STEPS
+    return is_settled and audit.level > audit.level_before and audit.paid > _DEARER * audit.paid_before
 
 
 @kernel

@@ -36,19 +36,23 @@ def _companion(den: Any) -> Any:
 
 
 def time_warnings(config: dict[str, Any]) -> list[str]:
-    warnings = []
-    if key := _doubtful_key(config.get("plant")):
-        warnings.append(
-            f"{key} looks continuous, but the plant is taken as discrete because nothing says otherwise; "
-            "settle it with --time continuous --dt SECONDS or --time discrete, or set plant.time"
-        )
-    # A PI in s is often stable in z too, where it has lost its integrator. Only a discrete base has a dt of its own.
-    if (key := _doubtful_key(config.get("base"))) and "dt" not in config["base"]:
-        warnings.append(
-            f"base.{key} looks continuous, but the base is taken as discrete, whatever the plant is; "
-            'set base.time to "continuous" or "discrete"'
-        )
-    return warnings
+    """For a config as it was typed, since a parsed plant always has a time."""
+    if not (key := _doubtful_key(config.get("plant"))):
+        return []
+    return [
+        f"{key} looks continuous, but the plant is taken as discrete because nothing says otherwise; "
+        "settle it with --time continuous --dt SECONDS or --time discrete, or set plant.time"
+    ]
+
+
+def base_warnings(base: dict[str, Any]) -> list[str]:
+    """A PI in s is often stable in z too, where it has lost its integrator. Only a discrete base has its own dt."""
+    if "dt" in base or not (key := _doubtful_key(base)):
+        return []
+    return [
+        f"base.{key} looks continuous, but the base is taken as discrete, whatever the plant is; "
+        'set base.time to "continuous" or "discrete"'
+    ]
 
 
 def _doubtful_key(system: Any) -> str | None:
