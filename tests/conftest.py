@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -19,6 +20,8 @@ for learner in ({"kind": "auto"}, {"kind": "paper", "horizon": 10}, {"kind": "no
 
 # Tests run side by side, and BLAS's spare threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+gc.set_threshold(50_000)  # at Python's own, collections took 7% of the time
 
 settings.register_profile("steady", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow])
 settings.load_profile("steady")

@@ -126,8 +126,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(tmp_path, finished
         study = stack.enter_context(process("controller_service", *write(tmp_path, seeds=FEW), "--scheduler", address))
         assert doomed.wait(5 * PATIENCE_S) == -signal.SIGKILL
         assert trials_done(tmp_path) < TRIALS
-        for _ in range(2):
-            stack.enter_context(process(*worker))
+        stack.enter_context(process(*worker))
         assert study.wait(300) == 0
     assert_same_results(tmp_path, finished)
 
