@@ -21,7 +21,7 @@ PATIENCE_MS = 1000 * PATIENCE_S
 
 @contextmanager
 def serving(*options, bind="tcp://127.0.0.1:*", first=None):
-    """As `launch`, in a tenth of the time: the server is a fork of a process that has loaded the kernels.
+    """As `launch`, but much sooner: the server is a fork of a process that has loaded the kernels.
 
     It calls `first` before it starts. It has that process's environment, so a test of the start itself needs `launch`.
     """

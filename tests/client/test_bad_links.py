@@ -81,22 +81,28 @@ def test_a_dead_server_raises_rather_than_hangs():
 
 @pytest.mark.parametrize("slow", ["open", 1])
 def test_a_design_or_a_fit_outlasts_the_timeout_while_the_server_answers_pings(monkeypatch, slow):
-    """The client's clock runs at a thousandth of its speed, and jumps by most of the timeout with each pong."""
+    """The client's clock all but stands, and jumps by most of the timeout with each pong meanwhile."""
     pongs, receive = [], Connection._receive
 
     class Slow(dict):
+        is_working = False
+
         def pop(self, kind, default):
-            return "lose request" if kind == slow and len(pongs) < 4 else None
+            if kind == slow:
+                self.is_working = len(pongs) < 4
+                return "lose request" if self.is_working else None
+
+    faults = Slow()
 
     def receive_and_count(connection):
         tag, reply = receive(connection)
-        if reply["type"] == "pong":
+        if faults.is_working and reply["type"] == "pong":
             pongs.append(reply)
         return tag, reply
 
     monkeypatch.setattr(Connection, "_receive", receive_and_count)
     monkeypatch.setattr("controller_client.connection.clock", lambda: time.monotonic() / 1000 + 0.15 * len(pongs))
-    with link(Slow()) as (endpoint, _), Client(endpoint, config=BLIND, timeout=0.2) as client:
+    with link(faults) as (endpoint, _), Client(endpoint, config=BLIND, timeout=0.2) as client:
         client.step([0])
         client.step([0])
     assert (client.status, len(pongs) >= 4) == ("identifying", True)
