@@ -64,7 +64,7 @@ def get(url):
 
 def scrape(url):
     """The metrics. Their process calls a slow server down."""
-    return eventually(lambda: "controller_up 1" in (page := get(url)) and page, 0.05)
+    return eventually(lambda: "\ncontroller_up 1.0\n" in (page := get(url)) and page, 0.05)
 
 
 def is_up_to_date(stats):
