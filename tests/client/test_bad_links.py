@@ -68,6 +68,24 @@ def test_lost_and_late_messages_change_no_input():
     assert not faults
 
 
+@pytest.mark.parametrize(("x", "t"), [(8.0, 2), (-8.0, 3)], ids=["the same x", "a new x"])
+def test_the_input_after_a_timeout_is_for_the_x_that_is_given(x, t):
+    class Mute(dict):
+        def pop(self, kind, default):
+            return self.get(kind)
+
+    config, faults = {"plant": {"A": 0.5, "B": 1}, "K": 0.25, "learner": {"kind": "none"}}, Mute({1: "lose reply"})
+    with link(faults) as (endpoint, seen), Client(endpoint, config=config, timeout=60) as client:
+        client.step([0.0])
+        client._connection._timeout = 0.3
+        with pytest.raises(ServerTimeout):
+            client.step([8.0])
+        faults.clear()
+        client._connection._timeout = 60
+        assert (client.step([x]), client.t) == (-0.25 * x, t)
+        assert seen[-1].get("u_applied") == ([0] if x < 0 else None)  # the plant never had the lost reply
+
+
 def test_a_dead_server_raises_rather_than_hangs():
     with link({}) as (endpoint, _):
         client = Client(endpoint, config=PLANT, timeout=60)

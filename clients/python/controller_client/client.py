@@ -63,6 +63,7 @@ class Client:
         self._identity = secrets.randbits(48)
         self._misses_in_a_row = 0
         self._reopens = True
+        self._unanswered: tuple[int, str] | None = None  # the step that last timed out, and its x as text
         self._untold: Message = {}  # what the next step must carry because of a miss
         self._opening: Message = {"type": "open", "version": _VERSION, "loop": loop}
         if config is not None:
@@ -102,6 +103,8 @@ class Client:
         until another is given.
         """
         deadline = self._deadline_s and clock() + self._deadline_s
+        if self._unanswered and t is None:
+            self._move_on(x)
         t = self.t if t is None else _whole(t)
         state = x.tolist() if type(x) is np.ndarray else x
         request = {"type": "step", "loop": self.loop, "t": t, "x": state, "client": self._identity}
@@ -116,6 +119,9 @@ class Client:
                 reply = self._connection._step_by(request, t, deadline, base.prepare if base else None)
             else:
                 reply = self._connection._step(request, t, self.status == "identifying")  # it may wait for a fit
+        except ServerTimeout:
+            self._unanswered = (t, repr(plain(x)))
+            raise
         except ServiceError as error:
             self._untold.pop("cost", None)  # it may be what was refused
             if error.code != "unknown_loop" or not self._reopens:
@@ -131,8 +137,8 @@ class Client:
         self._points = reply.get("points")
         if base:
             base.answered(t, u)
-        if self._misses_in_a_row:
-            self._misses_in_a_row, self._untold = 0, {}
+        if self._untold or self._unanswered:
+            self._misses_in_a_row, self._untold, self._unanswered = 0, {}, None
         return np.array(u)
 
     def restart(self) -> None:
@@ -195,7 +201,7 @@ class Client:
         self.t = self._ask("restore_state", state=state)["t"]
         opened = self._connection.request(self._opening)
         self._last_u, self._points, self._reference = opened["u"], opened["points"], opened.get("reference")
-        self._misses_in_a_row, self._untold = 0, {}
+        self._misses_in_a_row, self._untold, self._unanswered = 0, {}, None
         self._set_fallback(opened)
 
     def close_loop(self) -> None:
@@ -225,6 +231,11 @@ class Client:
         reply = self._connection.request({"type": kind, "loop": self.loop, **fields})
         del reply["type"]
         return reply
+
+    def _move_on(self, x: ArrayLike) -> None:
+        """The server may yet have answered the step that timed out, and would repeat that input for any x."""
+        if self._unanswered and self._unanswered[1] != repr(plain(x)):
+            self.t, self._untold, self._points = self._unanswered[0] + 1, {"u_applied": self._last_u}, None
 
     def _add_previous(self, request: Message, cost: Mapping[str, Any] | Oracle | None, u_applied: object) -> None:
         request.update(self._untold)
