@@ -24,6 +24,7 @@ class Session:
         self.is_new = False  # whether the latest step was not a repeat
         self.asks_for_gradients = loop.design.config.cost_mode == "oracle"
         self.order = Order(name)
+        self.restored_at = 0  # no sender is known to have sent the steps before this
 
     def step(
         self, t: int, client: int | None, u_applied: Any, reference: Any, cost: Any = None, evaluations: Any = None
@@ -133,6 +134,7 @@ class Session:
                 self.changed("reset_policy")
             case requests.RestoreState():
                 state.restore(loop, state.unpack(request.state))
+                self.restored_at = loop.t
                 self.changed("restore", request.state)
             case _:
                 raise TypeError(f"{type(request).__name__} is not for one loop to answer")

@@ -21,7 +21,7 @@ from controller_service.service.transports.udp import open_lanes
 from tests.rigs.lossy import HOST, Relay
 from tests.rigs.output_loops import LEARNING, closed_loop
 from tests.rigs.stage import CONFIG, EXAMPLES, assert_learns_to_reject_the_shake, drive, in_process
-from tests.servers import eventually, serving
+from tests.servers import Wire, eventually, serving
 
 pytestmark = pytest.mark.usefixtures("no_resends")
 
@@ -128,6 +128,29 @@ def test_repeats_losses_and_a_restart_of_the_rig(server):
         assert [rig.ask(t, 1, 0)[0] for t in (1, 5, 6, 0, 1, 2)] == [OK, GAP, OK, GAP, OK, OK]
         statistics = client.stats()
         assert (statistics["steps"], statistics["udp"][0]["restarts"] - restarts) == (7, 1)
+
+
+def test_slow_datagrams_whose_steps_were_resent_by_tcp_begin_no_new_run(server):
+    with opened(server) as client, Rig(server.endpoints[1]) as rig, Wire(server.endpoint) as tcp:
+        for t in range(3):
+            rig.ask(t, t, 0)
+        for t in range(3, 13):
+            tcp.ask(type="step", loop="udp", t=t, x=[t, 0])
+        for t in range(3, 14):
+            rig.send(1, t, t, 0)
+        while struct.unpack("<4d", rig.socket.recv(100))[1] != 13:
+            pass
+        assert client.stats()["steps"] == 14
+
+
+def test_a_rig_is_answered_at_once_when_its_loop_is_restored_to_a_later_step(server):
+    with opened(server) as client, Rig(server.endpoints[1]) as rig:
+        drive(rig.step)
+        later = client.save_state()
+    with opened(server) as client, Rig(server.endpoints[1]) as rig:
+        assert [rig.ask(t, 1, 0)[0] for t in range(3)] == [OK] * 3
+        client.restore_state(later)
+        assert [rig.ask(t, 1, 0)[0] for t in (3, 4)] == [GAP, OK]
 
 
 def test_a_lane_waits_for_its_loop_and_can_reply_to_a_fixed_port(server, inbox):

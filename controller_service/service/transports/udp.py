@@ -35,6 +35,7 @@ LATER_CODES |= {"identifying": 11.0, "no_model": 12.0}
 DROP_REASONS = ("sender", "no_loop", "format", "length", "counter", "late", "refused", "unsent")
 
 LARGEST_DATAGRAM = 65536
+_MOST_RESENT = 1024  # steps; more than a socket holds
 _NO_WAIT = int(getattr(socket, "MSG_DONTWAIT", 0))
 _LOOPBACK = IPv4Network("127.0.0.0/8")
 _FORMATS = {
@@ -117,7 +118,9 @@ class Lane:
             raise _Drop("counter", f"t is {t!r}; send the count of steps, 0, 1, 2..., and not the time")
         counter = int(t)
         step = self._counter.step_for(counter, loop.t)
-        if step is None:
+        # A client whose datagram is slow sends the step by tcp, and goes on. That datagram is no new run.
+        was_resent = live.order.driver is None and loop.t != self._counter.expected and counter > live.restored_at
+        if step is None or (was_resent and 1 < loop.t - counter <= _MOST_RESENT):
             raise _Drop("late", f"step {counter} came after a later one")
         # Repeating the last input to a rig whose counter is stuck would leave it in open loop, with all looking well.
         if step == self._latest[0] == loop.t - 1 and datagram != self._latest[1]:
