@@ -69,6 +69,9 @@ def _override(
     path: Path, plant: dict[str, Any], given: dict[str, Any], saved: dict[str, Any] | None, notes: list[str]
 ) -> None:
     """`saved` is what the file said of time. It is None for an object, whose time has been checked and stands."""
+    own, is_relabelled = plant.get("dt"), "dt" in given and "time" not in given and plant.get("time") != "continuous"
+    if is_relabelled and isinstance(own, int | float) and abs(own - given["dt"]) > 1e-6 * own:
+        notes.append(f"--dt replaces dt = {own:g}, but does not resample a discrete model; A and B stay as they are")
     plant |= {key: value for key, value in given.items() if key != "time" or saved is not None}
     if saved is not None and "time" not in given:
         _check_against_saved(path, plant, saved)

@@ -40,6 +40,13 @@ def test_a_continuous_base_does_not_take_the_plants_time(base):
         assert not warnings(settled)
 
 
+def test_another_sample_time_for_a_discrete_model_is_noted(tmp_path):
+    (path := tmp_path / "p.toml").write_text("[plant]\nA = 0.9\nB = 0.01\ndt = 0.01\n")
+    assert "does not resample" in read_config(path, dt=0.02)[1][0]
+    assert not read_config(path, dt=0.01)[1]
+    assert not read_config(path, dt=0.02, time="continuous")[1]
+
+
 def test_a_continuous_matrix_saved_beside_a_sample_time(tmp_path):
     np.savez(tmp_path / "p.npz", A=MOTOR, B=[0, 2], Ts=0.01)
     assert "looks continuous" in read_config(tmp_path / "p.npz")[1][-1]
