@@ -2,7 +2,6 @@ import gc
 import os
 import shutil
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,13 +9,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 ROOT = Path(__file__).resolve().parent.parent
-ROLL_OUT = """
-import numpy
-from controller_service.control import config, design, rollout
-for learner in ({"kind": "auto"}, {"kind": "paper", "horizon": 10}, {"kind": "none"}):
-    loop = config.parse_config({"plant": {"A": [[0.5]], "B": [[1.0]]}, "learner": learner})
-    rollout.roll_out(design.design(loop), numpy.zeros((1, 1)))
-"""
 
 # Tests run side by side, and BLAS's spare threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -35,8 +27,6 @@ def pytest_sessionstart(session):
 
         with launch("--udp", 0, *(["--shm", f"test-{os.getpid()}"] if sys.platform == "linux" else [])):
             pass  # so that the kernels are compiled once, rather than in every worker
-        early = subprocess.Popen([sys.executable, "-c", ROLL_OUT])  # and this one while the first tests run
-        session.config.add_cleanup(lambda: (early.kill(), early.wait()))
 
 
 @pytest.fixture

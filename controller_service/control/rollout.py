@@ -5,12 +5,12 @@ import numpy as np
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import entry, machine_code
 from controller_service.compiled.linalg import blend, copy
-from controller_service.control.costs.form import Cost
+from controller_service.compiled.native import call_entry, entry_address
+from controller_service.compiled.state import Integers
 from controller_service.control.design import Design
-from controller_service.control.learners.interface import Learner
 from controller_service.control.loop import Loop
 from controller_service.control.step import OVERFLOW, Step, respond
-from controller_service.control.training import WHOLE_STEP, Training, train
+from controller_service.control.training import WHOLE_STEP, train
 
 
 def roll_out(design: Design, w: Array) -> tuple[Array, Array]:
@@ -21,19 +21,23 @@ def roll_out(design: Design, w: Array) -> tuple[Array, Array]:
     x, u = np.zeros_like(w), np.zeros((len(w), design.n_u))
     loop = Loop(design)
     loop.training.reporting = loop.training.guarded
-    arguments = (loop.step, loop.training, loop.learner, loop.costs.latest.cost, w, x, u)
+    # By address: by name, numba would compile both again, and once for each kind of learner.
+    states = (loop.training, loop.learner, loop.costs.latest.cost)
+    entries = (entry_address(respond, loop.step, 0), entry_address(train, *states, 0, 0, 0, False))
+    arguments = (loop.step, np.array([*entries, *states], np.int64), w, x, u)
     steps = machine_code(_roll_out, *arguments)(*arguments)
     return x[:steps], u[:steps]
 
 
 @entry
-def _roll_out(step: Step, training: Training, learner: Learner, cost: Cost, w: Array, x: Array, u: Array) -> int:
+def _roll_out(step: Step, addresses: Integers, w: Array, x: Array, u: Array) -> int:
     copy(step.x, step.plant.x_op)
-    zero, true = len(w) - len(x), len(w) == len(x)  # for literals, numba would compile each entry again
+    respond_at, train_at, training, learner, cost = addresses
+    zero = np.int64(0)
     for t in range(len(w)):
-        if respond(step, zero) >= OVERFLOW:
+        if call_entry(respond_at, step, zero) >= OVERFLOW:
             return t
-        train(training, learner, cost, zero + WHOLE_STEP, zero, zero, true)
+        call_entry(train_at, training, learner, cost, zero + WHOLE_STEP, zero, zero, True)
         copy(x[t], step.estimator.state)
         copy(u[t], step.input)
         copy(step.x, step.estimator.predicted)

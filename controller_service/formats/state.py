@@ -30,6 +30,7 @@ _FLAGS = {"fallback", "staged", "observed", "wanted", "frozen", "after_gap", "do
 _MAGIC, _WRITTEN = b"CSSTATE", "policy.samples.written"
 _HISTORY_BYTES = 8 * 2**20  # older policies than fit in this are left out; nothing that the loop does depends on them
 _fingerprints: "WeakKeyDictionary[Design, bytes]" = WeakKeyDictionary()  # too slow to work out at every checkpoint
+_found_views: "WeakKeyDictionary[Loop, tuple[object, Snapshot]]" = WeakKeyDictionary()  # and so are these
 
 
 def take_snapshot(loop: Loop) -> Snapshot:
@@ -115,6 +116,13 @@ def _restore_arrays(loop: Loop, snapshot: Snapshot, first_version: int) -> None:
 
 
 def _views(loop: Loop) -> Snapshot:
+    """A state's arrays are bound once, so these hold until the loop is built anew for another model."""
+    if loop not in _found_views or _found_views[loop][0] is not loop.step:
+        _found_views[loop] = loop.step, _find_views(loop)
+    return _found_views[loop][1]
+
+
+def _find_views(loop: Loop) -> Snapshot:
     kept = dict(pair for part in ("step", "training", "learner") for pair in getattr(loop, part).saved_fields(part))
     views = {stored: kept.pop(path) for stored, path in FIELDS[learner_of(loop.working.config).kind].items()}
     assert not kept, "a new field needs a stored name, or a place in `_caches`"
