@@ -10,9 +10,11 @@ import pytest
 
 from controller_client import Client
 from controller_service import Controller
-from controller_service.service.launch import launch
 from controller_service.tools.runner import Plant, run_closed_loop
-from tests.servers import server  # noqa: F401
+from tests.servers import (
+    server,  # noqa: F401
+    serving,
+)
 
 ODD_NAMES = ["<script>alert(1)</script>", "_$\\frac{$ & 温度\x01"]
 
@@ -69,7 +71,7 @@ def test_a_simulation_is_one_page_in_which_names_stay_text(cli, config):
 def test_a_journal_gives_the_ratio_that_a_simulation_does(cli, config):
     plant = {"A": [[0.9]], "B": [[1.0]], "x_op": [3.0], "input_delay": 1}
     w = np.sin(0.1 * np.arange(1200))[:, None]
-    with launch("--state-dir", "state") as own, Client(own.endpoint, "<i>rig</i>", {"plant": plant}) as client:
+    with serving("--state-dir", "state") as own, Client(own.endpoint, "<i>rig</i>", {"plant": plant}) as client:
         run_closed_loop(Plant(np.array([[0.9]]), np.eye(1), x_op=3.0, input_delay=1), client.step, w)
         client.step([3.0], t=1300)
         assert cli("report", "state", "--last", 1199).status == 0

@@ -12,11 +12,11 @@ from controller_client import Client, Connection
 from controller_service import Controller
 from controller_service.control.config import parse_config
 from controller_service.control.design import design
-from controller_service.service.launch import launch
 from controller_service.service.monitoring.exposition import Exposition
 from controller_service.service.monitoring.survey import survey
 from controller_service.tools.rehearsal import without_model
 from controller_service.tools.watch import view
+from tests.servers import serving
 
 PID = {"base": {"kind": "pid", "kp": 0.3, "ki": 0.5}, "cost": {"kind": "quadratic", "R": 0.01}}
 KNOWN = PID | {"plant": {"num": [1], "den": [1, -0.9], "dt": 0.1}}
@@ -98,7 +98,7 @@ def test_check_shows_nothing_of_the_stand_in(cli):
 
 
 def test_a_served_loop_is_watched_and_its_journal_read_by_the_model_that_it_found(cli):
-    with launch("--state-dir", Path("state").resolve()) as server:
+    with serving("--state-dir", Path("state").resolve()) as server:
         for name, steps in (("early", 500), ("late", len(LOAD))):
             with Client(server.endpoint, name, BLIND, timeout=120) as client:
                 drive(client, LOAD[:steps])

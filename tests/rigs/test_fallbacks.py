@@ -1,25 +1,28 @@
 """When the server dies, the Python and C clients go on as the base of a `Controller` in process does."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import numpy as np
 import pytest
 
 from controller_client import Client, ServerTimeout, ServiceError
 from controller_service import Controller
-from controller_service.service.launch import launch
 from tests.rigs.output_loops import ALONE, KILLED, LEARNING, LIMITS, PID, PLANT, A, B, C, closed_loop
-from tests.rigs.test_c_client import MISSED, build, rig  # noqa: F401
+from tests.rigs.test_c_client import MISSED, PATIENT_US, build, rig  # noqa: F401
+from tests.servers import serving, unhurried
 
 NONE = {"learner": {"kind": "none"}}
 
 
 class PythonRig:
-    def __init__(self, client):
-        self.client = client
+    """It waits for a server that lives, so that only a dead one's steps are missed. So does `CRig`."""
+
+    def __init__(self, client, server):
+        self.client, self.is_served = client, server.process.is_alive
 
     def step(self, y, reference=None, u_applied=None):
-        u = self.client.step(y, reference=reference, u_applied=u_applied)
+        with unhurried() if self.is_served() else nullcontext():
+            u = self.client.step(y, reference=reference, u_applied=u_applied)
         self.missed = self.client.status == "missed"
         return u.tolist()
 
@@ -28,8 +31,8 @@ class PythonRig:
 
 
 class CRig:
-    def __init__(self, driver):
-        self.driver = driver
+    def __init__(self, driver, server):
+        self.driver, self.is_served = driver, server.process.is_alive
         assert driver.read().result == 0
 
     def tell(self, *words):
@@ -39,7 +42,7 @@ class CRig:
     def step(self, y, reference=None, u_applied=None):
         if reference is not None:
             self.tell("r", *reference)
-        answer = self.driver.step(*y, *(u_applied or ()))
+        answer = (self.driver.step if self.is_served() else self.driver.miss)(*y, *(u_applied or ()))
         self.missed = answer.result == MISSED
         return answer.u
 
@@ -49,8 +52,8 @@ class CRig:
 
 @pytest.fixture
 def own():
-    with launch() as launched:
-        yield launched
+    with serving() as forked:
+        yield forked
 
 
 @pytest.fixture(params=["python", "c"])
@@ -59,11 +62,11 @@ def connect(request, own):
     with ExitStack() as stack:
 
         def connect(name, config):
-            options = {"loop": name, "deadline_us": 5000, "max_misses": 10**6}
+            options = {"loop": name, "deadline_us": 5000 if start is None else PATIENT_US, "max_misses": 10**6}
             if start is None:
-                return PythonRig(stack.enter_context(Client(own.endpoint, config=config, timeout=120, **options)))
+                return PythonRig(stack.enter_context(Client(own.endpoint, config=config, timeout=120, **options)), own)
             n_x, n_u = len(config["plant"].get("C", config["plant"]["A"])), len(config["plant"]["B"][0])
-            return CRig(stack.enter_context(start(own.endpoint, config, n_x=n_x, n_u=n_u, **options)))
+            return CRig(stack.enter_context(start(own.endpoint, config, n_x=n_x, n_u=n_u, **options)), own)
 
         yield connect
 
@@ -166,17 +169,18 @@ def test_python_follows_skipped_refused_and_repeated_steps_and_a_restored_state(
     rigs = []
     for name in ("lqg", "pid at its limits"):
         config, samples = ALONE[name], closed_loop(ALONE[name])
-        client, twin = Client(own.endpoint, name, config, deadline_us=1e6, timeout=120), Controller(config)
-        replayed(client, samples[:15])
-        replayed(twin, samples[:15])
-        state = client.save_state()
-        replayed(client, samples[15:40])
-        client.restore_state(state)
-        with pytest.raises(ServiceError, match="reference"):
-            client.step([50.0], reference=[1, 2])
-        with pytest.raises(ServiceError, match="cost"):
-            client.step([50.0], cost={"R": 1})
-        assert client.step([3.1]) == twin.step([3.1]) == client.step([50.0], t=15)
+        client, twin = Client(own.endpoint, name, config, deadline_us=5000, timeout=120), Controller(config)
+        with unhurried():
+            replayed(client, samples[:15])
+            replayed(twin, samples[:15])
+            state = client.save_state()
+            replayed(client, samples[15:40])
+            client.restore_state(state)
+            with pytest.raises(ServiceError, match="reference"):
+                client.step([50.0], reference=[1, 2])
+            with pytest.raises(ServiceError, match="cost"):
+                client.step([50.0], cost={"R": 1})
+            assert client.step([3.1]) == twin.step([3.1]) == client.step([50.0], t=15)
         rigs.append((client, twin))
     own.kill()
     for client, twin in rigs:
@@ -192,9 +196,9 @@ def test_python_follows_skipped_refused_and_repeated_steps_and_a_restored_state(
 
 def test_python_begins_an_episode_even_if_the_restart_gets_no_answer(own):
     config = {"plant": PLANT | LIMITS | {"du_max": [5]}, "base": PID} | NONE
-    Client(own.endpoint, config=config, timeout=120).close()
-    with Client(own.endpoint, config=config, deadline_us=1000, timeout=1) as client:
+    with Client(own.endpoint, config=config, deadline_us=1000, timeout=120) as client:
         own.kill()
+        client._connection._timeout = 0.3
         assert [client.step([2.0])[0] for _ in range(30)][-1] == 2
         with pytest.raises(ServerTimeout):
             client.restart()
@@ -206,8 +210,8 @@ def test_c_reopens_a_large_loop_with_no_allocation_and_keeps_its_own_state(own, 
     plant = {"A": np.diag(np.linspace(0.1, 0.9, 60)), "B": rng.normal(size=(60, 1)), "C": rng.normal(size=(1, 60))}
     config = {"plant": {key: value.tolist() for key, value in plant.items()}} | NONE
     twin = Controller(config)
-    with rig(own.endpoint, config, loop="large", n_x=1, deadline_us=3_000_000) as driver:
-        client = CRig(driver)
+    with rig(own.endpoint, config, loop="large", n_x=1, deadline_us=PATIENT_US) as driver:
+        client = CRig(driver, own)
         with Client(own.endpoint, "large", config) as other:
             other.close_loop()
         for y in (0.0, 1.0, 2.0):

@@ -12,10 +12,10 @@ from scipy.linalg import expm
 from controller_client import Client
 from controller_service.cli.main import main
 from controller_service.files.configs import read_config
-from controller_service.service.launch import launch
 from controller_service.tools.identify.logs import read_log
 from controller_service.tools.runner import Plant, run_closed_loop
 from tests.rigs.stage import CONFIG, EXAMPLES, SHAKE, A, B, output_of
+from tests.servers import serving
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_the_examples_config_controls_the_true_plant_through_a_server(identify):
     plant = Plant(held[:2, :2], held[:2, 2:], np.array([0.5, 0]), np.array([2.0]), input_delay=1)
     shake = np.sin(0.02 * np.arange(4000))[:, None] * plant.B.T
     costs = []
-    with launch("run.toml") as server:
+    with serving("run.toml") as server:
         for name, config in (("auto", None), ("lqr", read_config(Path("run.toml"))[0] | {"learner": {"kind": "none"}})):
             with Client(server.endpoint, name, config, timeout=120) as client:
                 run = run_closed_loop(plant, client.step, shake)
@@ -66,7 +66,7 @@ def test_the_examples_config_controls_the_true_plant_through_a_server(identify):
 
 def test_an_exported_journal_is_a_log(identify):
     random, x, applied = np.random.default_rng(0), np.zeros(2), None
-    with launch("--state-dir", "state") as server, Client(server.endpoint, "rig", CONFIG, timeout=120) as client:
+    with serving("--state-dir", "state") as server, Client(server.endpoint, "rig", CONFIG, timeout=120) as client:
         for _ in SHAKE:
             applied = client.step(x, u_applied=applied) + random.normal()
             x = A @ x + B @ applied

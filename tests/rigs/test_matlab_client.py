@@ -11,11 +11,10 @@ import zmq
 
 from controller_client import Client
 from controller_service import Controller
-from controller_service.service.launch import launch
 from tests.rigs.lossy import lossy
 from tests.rigs.octave import OCTAVE, needs_octave  # noqa: F401
 from tests.rigs.stage import CONFIG, EXAMPLES, ROOT, assert_learns_to_reject_the_shake, in_process, output_of
-from tests.servers import stalled
+from tests.servers import serving, stalled
 
 STAGE = """
 A = [0.95 0.1; -0.2 0.9]; B = [0; 0.1]; config.plant = struct('A', A, 'B', B);
@@ -25,9 +24,8 @@ show = @(value) fprintf('%s\\n', sprintf('%.17g ', value));
 
 @pytest.fixture(scope="module")
 def server():
-    with launch("--udp", 0) as launched:
-        yield launched
-        assert "internal_error" not in launched.log_text()
+    with serving("--udp", 0) as forked:
+        yield forked
 
 
 def octave(code):
@@ -41,7 +39,7 @@ def failure_of(code):
 def test_it_gets_the_inputs_of_the_controller_in_process_across_a_kill(tmp_path):
     expected = in_process()
     np.savetxt(tmp_path / "x.txt", expected.x)
-    with launch("--state-dir", tmp_path / "state", "--udp", 0) as first:
+    with serving("--state-dir", tmp_path / "state", "--udp", 0) as first:
         code = f"""{STAGE}
         client = ControllerClient('{first.endpoint}', 'rig', config, 120); x = load('{tmp_path / "x.txt"}');
         by_udp = ControllerClient('{first.endpoint}', 'udp', config, 120); by_udp.use_udp();
@@ -53,7 +51,7 @@ def test_it_gets_the_inputs_of_the_controller_in_process_across_a_kill(tmp_path)
             lines = [process.stdout.readline() for _ in range(50)]
             first.kill()
             process.stdin.close()
-            with launch("--state-dir", tmp_path / "state", "--udp", first.endpoints[1], bind=first.endpoint) as second:
+            with serving("--state-dir", tmp_path / "state", "--udp", first.endpoints[1], bind=first.endpoint) as second:
                 lines += process.stdout.readlines()
                 with Client(second.endpoint, "udp", CONFIG, timeout=120) as observer:
                     assert observer.stats()["udp"][0]["answered"] > 40

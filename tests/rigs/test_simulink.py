@@ -15,9 +15,9 @@ import pytest
 from controller_client import Connection
 from controller_service import Controller
 from controller_service.files.writing import write_config
-from controller_service.service.launch import launch
 from tests.rigs.octave import OCTAVE, needs_octave  # noqa: F401
 from tests.rigs.stage import CONFIG, A, B
+from tests.servers import serving
 
 DELAYED = {"plant": CONFIG["plant"] | {"input_delay": 1}}
 FALLBACK = -1
@@ -56,7 +56,7 @@ class Lane:
         self.start()
 
     def start(self):
-        self.server = self._stack.enter_context(launch(self._config_file, "--udp", self.address))
+        self.server = self._stack.enter_context(serving(self._config_file, "--udp", self.address))
         self.address, self.is_up = self.server.endpoints[1], True
         self._connection = self._stack.enter_context(Connection(self.server.endpoint, timeout=120))
         self._socket = self._stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))

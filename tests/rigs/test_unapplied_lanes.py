@@ -11,12 +11,11 @@ from rich.console import Console
 
 from controller_client import Client, Connection
 from controller_service.service.express.thread import IS_SUPPORTED
-from controller_service.service.launch import launch
 from controller_service.service.monitoring.survey import survey
 from controller_service.tools.watch import view
-from tests.observe.test_monitoring import eventually, scrape
 from tests.rigs.stage import CONFIG, SHAKE, A, B
 from tests.rigs.test_udp import Rig
+from tests.servers import eventually, scrape, serving
 
 pytestmark = pytest.mark.skipif(not IS_SUPPORTED, reason="needs compiled threads and shared memory")
 
@@ -26,7 +25,7 @@ def test_it_comes_and_goes_on_every_lane(options, tmp_path):
     name, is_compiled = f"unapplied-{os.getpid()}", "--interpreted" not in options
     lanes = ("--bind", f"ipc://{tmp_path}/s", "--udp", 0, "--shm", name, "--log-format", "json")
     with ExitStack() as stack:
-        server = stack.enter_context(launch(*lanes, *options))
+        server = stack.enter_context(serving(*lanes, *options))
         addresses = {address.partition(":")[0]: address for address in server.endpoints}
         clients = {
             lane: stack.enter_context(Client(server.endpoint if lane == "udp" else addresses[lane], lane, CONFIG))
