@@ -13,7 +13,7 @@ from controller_service.control.estimators.residual import Estimator, estimate, 
 from controller_service.control.exciter import FAILED, Exciter, is_on, take_step
 from controller_service.control.features import Features
 from controller_service.control.filters.limits import cap, limit
-from controller_service.control.filters.shaping import Shaper, freeze_readings, note_action, shape
+from controller_service.control.filters.shaping import Shaper, freeze_readings, let_go, note_action, shape
 from controller_service.control.filters.windup import SETTLE, SHIFT, Windup, note_level, take_over, unwind
 from controller_service.control.history import History
 from controller_service.control.law import Law, evaluate, make_ready, move_on, take_staged
@@ -133,6 +133,8 @@ def _add_learning(step: Step) -> None:
         supervise(supervisor, estimator, step.feed, step.base, law.action, law.mean_action)
     if step.plant.is_plain:
         cap(law.action, step.authority)
+    if supervisor.trial.withdrawn and supervisor.trial.is_one_way and not supervisor.stuck:
+        let_go(step.shaper)
     shape(step.shaper, law.action, step.added, law.fallback or supervisor.saturated or supervisor.trial.failed)
 
 

@@ -34,7 +34,7 @@ supervisor          step.supervisor       frozen base_level wild_peak clear_peak
 supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place
 supervisor          step.supervisor       since_event clear_signal crest swell engaged
 supervisor.readings step.supervisor.readings count last moves move resolution repeats habit usual_move stillness channel
-supervisor.readings step.supervisor.readings peak level drift unrest earlier since_jump in_train
+supervisor.readings step.supervisor.readings peak level drift unrest earlier since_jump in_train centre stir usual_stir
 supervisor.envelope step.supervisor.envelope size peak pressure count mean variance allowance drift seen first
 supervisor.trial    step.supervisor.trial    kind age is_one_way by_pause withdrawn failed waited strikes size since
 supervisor.probe    step.supervisor.trial.probe seed input sent heard residual felt residual_noise felt_noise sums

@@ -247,6 +247,17 @@ def test_a_frozen_sensor_moves_the_plant_as_it_would_under_the_base_alone(base, 
     assert abs(ours - theirs) < 0.1 * abs(theirs) + 3 * usual
 
 
+@pytest.mark.parametrize("R", [1, 0.1])
+def test_a_gentle_hold_behind_a_noisy_sensor_does_not_wind_the_action_up(R):
+    """The probe is slow to tell, and noise keeps easing the action's pressure on its envelope."""
+    config = MOTOR | {"cost": {"R": R}, "base": {"kind": "pid", "kp": 0.5, "ki": 0.3, "kd": 0.15, "tf": 0.04}}
+    held = mishap(300, state=lambda k, x: np.array([0.5 * min(k / 50, 1), 0]) + 0.001 * x)
+    for seed in (1, 2):
+        runs = (run(each, slow_load(3600, seed), noise=0.03, trouble=held) for each in (config, alone(config)))
+        ours, theirs = ((each.y[3000:] ** 2 + R * each.u[3000:] ** 2).sum() for each in runs)
+        assert ours < 2 * theirs
+
+
 def test_a_policy_comes_in_without_a_kick_at_first_and_after_a_fallback():
     A, B, C, *_ = cont2discrete(tf2ss([10], [1, 2, 0]), 0.01)
     config = {"plant": {"A": A, "B": B, "C": C, "dt": 0.01}, "cost": {"Q_y": 1000, "R": 0.1}}

@@ -9,9 +9,11 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
-from controller_service.compiled.linalg import copy, dot, fill, matvec
+from controller_service.compiled.linalg import blend, copy, dot, fill, matvec
 from controller_service.compiled.state import State, Vector
 from controller_service.control.plant import Plant, propagate
+
+_DOUBTED_KEEP = 0.95
 
 
 class Shaper(State):
@@ -40,6 +42,12 @@ def freeze_readings(shaper: Shaper, repeats: Array, state: Array) -> None:
             for j in range(len(plant.L)):
                 state[plant.n + j] += plant.L[j, i] * (shaper.following[i] - shaper.response[i])
             shaper.following[i] = shaper.response[i]
+
+
+@kernel
+def let_go(shaper: Shaper) -> None:
+    """A held plant never showed the δ of the model, and v would go on undoing it for as long as it is held."""
+    blend(shaper.following, _DOUBTED_KEEP, shaper.following[:0], 0.0)
 
 
 @kernel

@@ -15,6 +15,7 @@ _STILL_WILD = 1.5  # or the tail of a mishap would be taken for a disturbance
 # For so many steps after a jump a smaller one counts too, if it is so many times the recent mean size and change.
 _ALERT, _TALL, _SUDDEN, _RECENT_RATE = 256, 2.0, 5.0, 1 / 16
 _APART, _TRAIN_GROWTH = 8, 1.0005  # steps between the jumps of a train, during which the peak only creeps up
+_STIR_RATE = 1 / 1024
 _OUTGROWN = 1.5  # times an earlier peak, for the recent mean
 _WARM_UP, _EARLY_ROOM = 8, 16.0  # residuals before any is called wild; the peak of few is given more headroom
 _SIGNIFICANT = 0.25  # of the usual peaks' energy: a spike that costs less is clipped without a word
@@ -45,12 +46,15 @@ class Readings(State):
     habit: Vector  # how many of those are usual
     usual_move: float = 0.0  # of the whole state, by its cost
     stillness: float = 0.0
+    centre: Vector  # the outputs' recent mean; their distance from it, of late and as it usually is
+    stir: float = 0.0
+    usual_stir: float = 0.0
     channel: int = 0  # the one last found at fault
 
     @classmethod
     def unseen(cls, P: Array, n: int) -> "Readings":
         names = ["peak", "level", "drift", "unrest", "earlier"]
-        names += ["last", "moves", "move", "resolution", "repeats", "habit"]
+        names += ["last", "moves", "move", "resolution", "repeats", "habit", "centre"]
         return cls(weights=P.diagonal()[:n].copy(), **{name: np.zeros(n) for name in names})  # type: ignore[arg-type]
 
 
@@ -75,7 +79,22 @@ def is_stuck(readings: Readings, estimator: Estimator, x: Array) -> bool:
         missed += readings.weights[i] * (estimator.w[i] - estimator.signal[i]) ** 2
     if not len(estimator.plant.L):  # an output is as still at each turning point, and its filter soon agrees with it
         _count_stillness(readings, math.sqrt(moved), math.sqrt(missed))
+    else:
+        _measure_stir(readings)
     return found
+
+
+@kernel
+def _measure_stir(readings: Readings) -> None:
+    """A storm that calls for a larger action stirs the outputs more than usual, and a hand stirs them less."""
+    energy = 1e-200
+    for i in range(len(readings.centre)):
+        distance = (readings.last[i] - readings.centre[i]) * (readings.moves[i] > 1)
+        readings.centre[i] = readings.last[i] - (1.0 - _RECENT_RATE) * distance
+        energy += readings.weights[i] * distance**2
+    size = math.sqrt(min(energy, 1e200))
+    readings.stir += _RECENT_RATE * (size - readings.stir)
+    readings.usual_stir += max(_STIR_RATE, 1.0 / max(readings.count, 1)) * (size - readings.usual_stir)
 
 
 @kernel

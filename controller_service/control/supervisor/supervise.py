@@ -29,6 +29,7 @@ from controller_service.control.supervisor.trial import (
 _BASE_SHARE, _BASE_RATE = 0.3, 0.125  # a probe is no larger than the learned action, or after a jump this share of K's
 _CONTINUOUS, _BURST, _BURST_EVERY = 512, 48, 256  # a long fault is probed in bursts, which spares the actuator
 _HOLD_RATE, _FADE_RATE, _STEADY_RATE = 0.02, 0.01, 0.001  # from the last action to its mean, and on to its steady part
+_QUICK_FADE = 0.1  # behind a noisy sensor a probe may never tell, and a base's shaping filter ramps up what is held
 _FADE_IN = 48  # steps; under a stiff base, a policy that came in at once would kick the input to several times its size
 _NEW_QUIET = 1e-3  # of the usual move, once a probe has shown that it is the policy that keeps the plant so still
 _CLEAR_AFTER, _CLEAR_EVERY = 32, 128  # quiet steps, for a point that the learner may be rolled back to
@@ -119,8 +120,9 @@ def _open_trial(supervisor: Supervisor, kind: int, base: Array, action: Array) -
 
 @kernel
 def _hear(supervisor: Supervisor, estimator: Estimator, can_tell: bool) -> None:
-    trial, envelope = supervisor.trial, supervisor.envelope
-    outcome = hear(trial, envelope.peak, envelope.pressure, can_tell, supervisor.readings.stillness >= SLOWING)
+    trial, envelope, readings = supervisor.trial, supervisor.envelope, supervisor.readings
+    is_still, is_quiet = readings.stillness >= SLOWING, readings.stir < readings.usual_stir
+    outcome = hear(trial, envelope.peak, envelope.pressure, can_tell, is_still, is_quiet)
     if outcome == trials.FAILED:
         supervisor.flags |= ROLL_BACK
     elif outcome != trials.UNDECIDED:
@@ -147,7 +149,8 @@ def _fade(supervisor: Supervisor, mean_action: Array, rate: float) -> None:
 
 @kernel
 def _withdraw(supervisor: Supervisor, action: Array, mean_action: Array) -> None:
-    _fade(supervisor, mean_action, _FADE_RATE)
+    is_quick = supervisor.trial.withdrawn and not (supervisor.plant.is_plain or supervisor.stuck)
+    _fade(supervisor, mean_action, _QUICK_FADE if is_quick else _FADE_RATE)
     for i in range(len(action)):
         last = mean_action[i] if supervisor.trial.withdrawn else supervisor.held[i]
         action[i] = last + _HOLD_RATE * (mean_action[i] - last)

@@ -57,7 +57,7 @@ def open_trial(trial: Trial, kind: int, input: int, size: float, is_one_way: boo
 
 
 @kernel
-def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: bool) -> int:
+def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: bool, is_quiet: bool) -> int:
     """Move on a step, given the size that the action wants. Returns what has just been decided."""
     trial.age += 1
     age = trial.age - trial.probe.delay * trial.probe.hold
@@ -71,7 +71,8 @@ def hear(trial: Trial, size: float, pressure: float, can_tell: bool, is_still: b
     if found == WORKS and not trial.by_pause:
         trial.since = 0 if trial.kind == OF_ACTION and not trial.failed else trial.since
         return ACCEPTED
-    if trial.kind == OF_ACTION and not trial.withdrawn and pressure < _EASED:
+    may_be_held = trial.is_one_way and is_quiet  # a sensor's noise can ease wind-up too
+    if trial.kind == OF_ACTION and not (trial.withdrawn or may_be_held) and pressure < _EASED:
         return ACCEPTED
     patience = _PATIENCE + _MORE_PATIENCE * (trial.probe.hold - 1)
     if trial.kind == OF_GROWTH and not trial.withdrawn:  # the action is within its envelope, so needs no pause
