@@ -211,6 +211,7 @@ def take_applied(step: Step, lost: int, is_first: int) -> int:
     follows = not (lost or is_first or step.estimator.restarting)
     note_report(step.uptake, step.plant, step.u, step.applied, step.count, follows)
     correct(step)
+    step.windup.is_reported = 1
     if len(step.windup.takeover):
         step.windup.takes_over = SETTLE if step.estimator.restarting or is_first else SHIFT * (lost > 0)
     return step.windup.takes_over

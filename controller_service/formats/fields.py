@@ -28,7 +28,7 @@ shaper              step.shaper           response following
 exciter             step.exciter          stage age tested length=wanted seed signal sent holds gains duck mean
 exciter             step.exciter          quiet_cost quiet_peak quiet_steps level turn_cost turn_power rows
 exciter             step.exciter          written first hushed
-windup              step.windup           takes_over peak action shortfall resolution miss level was_exact
+windup              step.windup           takes_over peak action shortfall resolution miss level is_assumed is_reported
 reference           step.reference        {_REFERENCE}
 supervisor          step.supervisor       frozen base_level wild_peak clear_peak stuck wild calm saturated quiet held
 supervisor          step.supervisor       steady square flags cause events probed_steps latest_cause latest_place

@@ -79,11 +79,12 @@ def test_the_input_after_a_timeout_is_for_the_x_that_is_given(x, t):
         client.step([0.0])
         client._connection._timeout = 0.3
         with pytest.raises(ServerTimeout):
-            client.step([8.0])
+            client.step([8.0], reference=[0.0])
         faults.clear()
         client._connection._timeout = 60
         assert (client.step([x]), client.t) == (-0.25 * x, t)
         assert seen[-1].get("u_applied") == ([0] if x < 0 else None)  # the plant never had the lost reply
+        assert x > 0 or seen[-1]["reference"] == [0]
 
 
 def test_a_dead_server_raises_rather_than_hangs():

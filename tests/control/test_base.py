@@ -177,6 +177,42 @@ def test_manual_mode_winds_up_by_no_more_than_the_converters_step(step):
         y = 0.99 * y + 0.01 * taken
 
 
+@pytest.mark.parametrize(("first", "unreported"), [(1.1, (500, 501)), (0.25 / 3.03, ())], ids=["gaps", "on the grid"])
+def test_a_converters_step_is_found_and_kept(first, unreported):
+    controller, y, taken = Controller(alone(OVEN)), 0.0, None
+    for t in range(2000):
+        u = controller.step(y, reference=first if t < 1000 else 1.3, u_applied=None if t in unreported else taken)
+        taken = np.round(u[0] * 4) / 4
+        y = 0.99 * y + 0.01 * taken
+    assert y == pytest.approx(1.3, abs=0.01)
+
+
+def test_a_wild_reply_that_the_rig_clipped_leaves_manual_mode_bumpless():
+    controller, y, taken = Controller(alone(OVEN)), 0.0, None
+    for t in range(900):
+        u = controller.step(9999 if t == 50 else y, reference=1, u_applied=taken)[0]
+        taken = np.clip(u, -10, 10) if t < 400 else 0.5
+        y = 0.99 * y + 0.01 * taken
+        assert t < 700 or abs(u - 0.5) < 0.02 * 10 + 0.06
+
+
+def test_unfreezing_a_loaded_policy_leaves_its_action_as_it_is():
+    learned, load = run(MOTOR | PID, tones(2000)).controller.save_policy(), tones(1010)
+    inputs = []
+    for unfreezes in (False, True):
+        controller = Controller(MOTOR | PID)
+        controller.load_policy(learned)
+        controller.freeze()
+
+        def keys(t, controller=controller, unfreezes=unfreezes):
+            if t == 1000 and unfreezes:
+                controller.freeze(False)
+            return {}
+
+        inputs.append(run(MOTOR, load, keys=keys, controller=controller).u[1000:1005])
+    np.testing.assert_allclose(*inputs, atol=0.02)
+
+
 def test_a_pid_may_say_that_it_is_continuous():
     said = MOTOR | {"base": PID["base"] | {"time": "continuous"}}
     assert Controller(said).step(1.0) == Controller(MOTOR | PID).step(1.0)

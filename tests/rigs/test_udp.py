@@ -143,6 +143,16 @@ def test_slow_datagrams_whose_steps_were_resent_by_tcp_begin_no_new_run(server):
         assert client.stats()["steps"] == 14
 
 
+def test_a_rig_that_counts_from_one_joins_a_loop_that_tcp_has_driven(server):
+    with opened(server) as client, Rig(server.endpoints[1]) as rig, Wire(server.endpoint) as tcp:
+        for t in range(20):
+            if t < 3:
+                rig.ask(t, 1, 0)
+            else:
+                tcp.ask(type="step", loop=client.loop, t=t, x=[1, 0])
+        assert [rig.ask(t, 1, 0)[0] for t in (1, 2)] == [GAP, OK]
+
+
 def test_a_rig_is_answered_at_once_when_its_loop_is_restored_to_a_later_step(server):
     with opened(server) as client, Rig(server.endpoints[1]) as rig:
         drive(rig.step)

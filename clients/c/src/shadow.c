@@ -38,7 +38,7 @@ static bool allocate(controller_shadow *s, size_t n_x, size_t n_u) {
         {&s->y_op, n_x},      {&s->u_op, n_u},         {&s->state, n},          {&s->unforced, n},
         {&s->e, n_x},         {&s->r, n_x},            {&s->wanted, n_u},       {&s->own, n_u},
         {&s->reply, n_u},     {&s->peak, n_u},         {&s->resolution, n_u},   {&s->level, n_u},
-        {&s->was_exact, n_u}, {&s->scratch, n + n_x + n_u},
+        {&s->is_assumed, n_u}, {&s->scratch, n + n_x + n_u},
     };
     for (size_t i = 0; i < sizeof parts / sizeof *parts; i++) total += parts[i].length;
     double *next = calloc(total, sizeof(double));
@@ -158,27 +158,24 @@ bool controller_shadow_matches(const controller_shadow *s, const controller_law 
 }
 
 /* A converter's step is the least move that its input has made towards a reply. */
-static void note_level(controller_shadow *s, size_t i, double level, double miss) {
+static void note_level(controller_shadow *s, size_t i, double level, double miss, bool reported) {
     double move = fabs(level - s->level[i]), known = s->resolution[i];
     if (!(move > 0)) return;
-    /* A step with no report counts as exact, and lies off the converter's grid. */
-    if (2 * miss <= move && (miss == 0) == (s->was_exact[i] != 0) && (known > 0 ? move < known : miss > 0)) {
-        s->resolution[i] = move;
-    }
+    if (reported && s->is_assumed[i] == 0 && 2 * miss <= move && (known == 0 || move < known)) s->resolution[i] = move;
     s->level[i] = level;
-    s->was_exact[i] = miss == 0;
+    s->is_assumed[i] = !reported; /* a reply may lie off the converter's grid */
 }
 
 /* Finish the last step, now that its input is known. */
-static void take_input(controller_shadow *s, const controller_law *law, const double *last) {
+static void take_input(controller_shadow *s, const controller_law *law, const double *last, bool reported) {
     size_t n_u = law->n_u;
     bool foreign = false;
     for (size_t i = 0; i < n_u; i++) {
-        double size = fabs(s->reply[i] - s->u_op[i]), span = law->u_max[i] - law->u_min[i];
+        double size = fabs(last[i] - s->u_op[i]), span = law->u_max[i] - law->u_min[i];
         double miss = fabs(last[i] - s->reply[i]), of_range = span < LARGEST ? OF_RANGE * span : 0;
         if (size > s->peak[i]) s->peak[i] = size;
         bool overridden = miss > s->resolution[i] && miss > OF_PEAK * s->peak[i] && miss > of_range;
-        note_level(s, i, last[i], miss);
+        note_level(s, i, last[i], miss, reported);
         foreign |= overridden || fabs(s->reply[i] - s->own[i]) > ROUNDING * (s->peak[i] + fabs(s->reply[i]));
         s->scratch[i] = s->has_model ? last[i] - s->u_op[i] : (overridden ? last[i] : s->reply[i]) - s->wanted[i];
     }
@@ -201,7 +198,7 @@ void controller_shadow_step(controller_shadow *s, const controller_law *law, con
                             const double *last, bool reported, double *u) {
     size_t n = s->size, n_x = law->n_x, n_u = law->n_u;
     bool takes_over = reported && s->starts && !s->has_model;
-    take_input(s, law, last);
+    take_input(s, law, last, reported);
     s->starts = false;
     for (size_t j = 0; j < n_x; j++) {
         s->e[j] = isfinite(x[j]) ? x[j] - s->y_op[j] : s->has_model ? s->state[j] : s->e[j];

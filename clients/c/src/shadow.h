@@ -15,7 +15,7 @@ typedef struct {
     double *reads;   /* not 0 where an input depends on a reading */
     double *state, *unforced, *e, *r;
     double *wanted, *own, *reply, *peak, *scratch; /* `own` is `wanted`, within the limits */
-    double *resolution, *level, *was_exact;        /* a converter's step, and what it is found from */
+    double *resolution, *level, *is_assumed;       /* a converter's step, and what it is found from */
 } controller_shadow;
 
 /* From `fallback.base` and the latest input. This alone allocates. */

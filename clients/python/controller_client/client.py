@@ -63,7 +63,7 @@ class Client:
         self._identity = secrets.randbits(48)
         self._misses_in_a_row = 0
         self._reopens = True
-        self._unanswered: tuple[int, str] | None = None  # the step that last timed out, and its x as text
+        self._unanswered: Message | None = None  # the step that last timed out
         self._untold: Message = {}  # what the next step must carry because of a miss
         self._opening: Message = {"type": "open", "version": _VERSION, "loop": loop}
         if config is not None:
@@ -115,18 +115,19 @@ class Client:
         if base := self._base:
             base.begin(request, self._last_u, self._reference, u_applied is not None)
         try:
-            if deadline:
-                reply = self._connection._step_by(request, t, deadline, base.prepare if base else None)
-            else:
-                reply = self._connection._step(request, t, self.status == "identifying")  # it may wait for a fit
+            try:
+                if deadline:
+                    reply = self._connection._step_by(request, t, deadline, base.prepare if base else None)
+                else:
+                    reply = self._connection._step(request, t, self.status == "identifying")  # it may wait for a fit
+            except ServiceError as error:
+                self._untold.pop("cost", None)  # it may be what was refused
+                if error.code != "unknown_loop" or not self._reopens:
+                    raise
+                reply = self._reopen(request, t)
         except ServerTimeout:
-            self._unanswered = (t, repr(plain(x)))
+            self._unanswered = request | {"x": repr(plain(x))}  # as text, NaN equals itself
             raise
-        except ServiceError as error:
-            self._untold.pop("cost", None)  # it may be what was refused
-            if error.code != "unknown_loop" or not self._reopens:
-                raise
-            reply = self._reopen(request, t)
         if reply is None:
             return self._miss(request, t)
         self.t = t + 1
@@ -234,8 +235,10 @@ class Client:
 
     def _move_on(self, x: ArrayLike) -> None:
         """The server may yet have answered the step that timed out, and would repeat that input for any x."""
-        if self._unanswered and self._unanswered[1] != repr(plain(x)):
-            self.t, self._untold, self._points = self._unanswered[0] + 1, {"u_applied": self._last_u}, None
+        if (lost := self._unanswered) and lost["x"] != repr(plain(x)):
+            self.t, self._points, self._reference = lost["t"] + 1, None, lost.get("reference", self._reference)
+            self._untold = {key: lost[key] for key in ("cost", "reference") if key in lost}  # it may never have arrived
+            self._untold["u_applied"] = lost.get("u_applied", self._last_u)
 
     def _add_previous(self, request: Message, cost: Mapping[str, Any] | Oracle | None, u_applied: object) -> None:
         request.update(self._untold)

@@ -31,15 +31,14 @@ class _Converter:
     """Its step is the least move that the input has made towards a reply, or 0 until one shows."""
 
     def __init__(self, level: Array) -> None:
-        self.resolution, self._level, self._was_exact = np.zeros(len(level)), level.tolist(), [False] * len(level)
+        self.resolution, self._level, self._is_assumed = np.zeros(len(level)), level.tolist(), [False] * len(level)
 
-    def note(self, applied: Array, misses: Array) -> None:
-        for i, (level, miss) in enumerate(zip(applied.tolist(), misses.tolist(), strict=True)):
+    def note(self, applied: Array, reply: Array, is_reported: bool) -> None:
+        for i, level in enumerate(applied.tolist()):
             if move := abs(level - self._level[i]):
-                # A step with no report counts as exact, and lies off the converter's grid.
-                if 2 * miss <= move and (miss == 0) == self._was_exact[i]:
-                    self.resolution[i] = min(self.resolution[i], move) or move * (miss > 0)
-                self._level[i], self._was_exact[i] = level, miss == 0
+                if is_reported and not self._is_assumed[i] and 2 * abs(level - reply[i]) <= move:
+                    self.resolution[i] = min(self.resolution[i], move) or move
+                self._level[i], self._is_assumed[i] = level, not is_reported  # a reply may lie off the grid
 
 
 class Shadow:
@@ -64,6 +63,7 @@ class Shadow:
         self._reply = u = np.array(opened["u"], float)
         self._peak, self._converter = abs(u - self._u_op), _Converter(u)
         self._latest = Proposal(u, u, u, law["state"] - B_u @ (u - self._u_op), np.zeros(n_x))
+        self._report = (u, False)  # the input in force at the latest proposal, and whether it is the rig's word
         self._t: int = opened["t"]
         self._starts = not self._t
 
@@ -74,6 +74,7 @@ class Shadow:
         """Work out step t. `last` is the input in force, which `is_reported` if it is the rig's word."""
         if t < self._t:
             return self._latest._replace(u=self._reply)
+        self._report = (last, is_reported)
         r = np.zeros(len(y)) if reference is None else reference - self._y_op
         state, e, size = self._state(t, last), y - self._y_op, len(self._B_u)
         holds = None
@@ -96,14 +97,13 @@ class Shadow:
     def accept(self, t: int, proposal: Proposal, reply: Array) -> None:
         """Step t is over, and the rig was given `reply`."""
         if t >= self._t:
+            last, is_reported = self._report
+            self._peak = np.maximum(self._peak, abs(last - self._u_op))
+            self._converter.note(last, self._reply, is_reported)
             self._t, self._latest, self._reply, self._starts = t + 1, proposal, reply, False
 
     def _state(self, t: int, last: Array) -> Array:
         latest, reply, size = self._latest, self._reply, len(self._B_u)
-        self._peak = peak = np.maximum(self._peak, abs(reply - self._u_op))
-        miss = abs(last - reply)
-        is_overridden = miss > np.maximum(np.maximum(_OF_PEAK * peak, self._near), self._converter.resolution)
-        self._converter.note(last, miss)
         if self._starts:
             return np.zeros(size)
         if self._has_model:
@@ -112,6 +112,9 @@ class Shadow:
             for _ in range(t - self._t if t - self._t <= _LONGEST_COAST else 0):
                 state = self._law[:size, : size + len(latest.e)] @ np.append(state, state[: len(latest.e)]) + forced
             return state
+        peak = np.maximum(self._peak, abs(last - self._u_op))
+        near = np.maximum(np.maximum(_OF_PEAK * peak, self._near), self._converter.resolution)
+        is_overridden = abs(last - reply) > near
         is_foreign = is_overridden | (abs(reply - latest.own) > _ROUNDING * (peak + abs(reply)))
         gain = self._tracking if is_foreign.any() else self._windup
         corrected: Array = latest.unforced + gain @ (np.where(is_overridden, last, reply) - latest.wanted)

@@ -25,12 +25,13 @@ class Windup(State):
     takeover: Matrix
     settled: Matrix
     takes_over: int = 0
-    peak: Vector
+    peak: Vector  # of the inputs that the plant took
     # The converter's step, or 0 until it shows, and what it is found from
     resolution: Vector
     miss: Vector  # of the last input, from its reply
     level: Vector  # the input before that
-    was_exact: Vector  # whether it moved there to the very reply
+    is_assumed: Vector  # whether that was only the reply, which may lie off the converter's grid
+    is_reported: int = 0
     # The last input, less the base's: the part that the learned action made, and the rest
     action: Vector
     shortfall: Vector
@@ -41,7 +42,7 @@ class Windup(State):
         names = ("windup", "tracking", "takeover", "settled")
         arrays: dict[str, Any] = {name: parts.get(name, np.zeros((0, 0))).copy() for name in names}
         size = len(plant.K) * (not plant.is_plain)
-        arrays |= {name: np.zeros(size) for name in ("peak", "resolution", "miss", "was_exact", "action", "shortfall")}
+        arrays |= {name: np.zeros(size) for name in ("peak", "resolution", "miss", "is_assumed", "action", "shortfall")}
         arrays["level"] = np.clip(plant.u_op, plant.u_min, plant.u_max)[:size]
         return cls(plant=plant, scratch=np.zeros(max(plant.n, len(plant.K))), **arrays)
 
@@ -51,9 +52,9 @@ def unwind(windup: Windup, base: Array, action: Array, reply: Array, applied: Ar
     """Correct the base's next state. Whatever did not reach the plant is taken from the learned action first."""
     plant, is_overridden = windup.plant, False
     for i in range(len(base)):
-        windup.peak[i] = max(windup.peak[i], abs(reply[i] - plant.u_op[i]))
+        peak = max(windup.peak[i], abs(applied[i] - plant.u_op[i]))
         windup.miss[i], span = abs(applied[i] - reply[i]), plant.u_max[i] - plant.u_min[i]
-        near = max(windup.resolution[i], _OF_PEAK * windup.peak[i], _OF_RANGE * span if span < 1e100 else 0.0)
+        near = max(windup.resolution[i], _OF_PEAK * peak, _OF_RANGE * span if span < 1e100 else 0.0)
         is_overridden |= windup.miss[i] > near
         taken = applied[i] if windup.miss[i] > near else reply[i]
         windup.action[i] = min(max(taken - base[i], min(action[i], 0.0)), max(action[i], 0.0))
@@ -68,12 +69,13 @@ def unwind(windup: Windup, base: Array, action: Array, reply: Array, applied: Ar
 def note_level(windup: Windup, applied: Array) -> None:
     """A converter's step is the least move that its input has made towards a reply."""
     for i in range(len(windup.level)):
-        move, miss, known = abs(applied[i] - windup.level[i]), windup.miss[i], windup.resolution[i]
+        windup.peak[i] = max(windup.peak[i], abs(applied[i] - windup.plant.u_op[i]))
+        move, known = abs(applied[i] - windup.level[i]), windup.resolution[i]
         if move > 0.0:
-            # A step with no report counts as exact, and lies off the converter's grid.
-            if 2.0 * miss <= move and (miss == 0.0) == (windup.was_exact[i] > 0.0):
-                windup.resolution[i] = min(known, move) if known else move * (miss > 0.0)
-            windup.level[i], windup.was_exact[i] = applied[i], miss == 0.0
+            if windup.is_reported and not windup.is_assumed[i] and 2.0 * windup.miss[i] <= move:
+                windup.resolution[i] = min(known, move) if known else move
+            windup.level[i], windup.is_assumed[i] = applied[i], not windup.is_reported
+    windup.is_reported = 0
 
 
 @kernel

@@ -25,7 +25,7 @@ def carry_over(old: Training, new: Training, had_own_base: bool) -> None:
         _copy(before.reference, reference, "given value")
         reference.target[: after.plant.n] = (reference.value - after.plant.x_op) * reference.given
     if had_own_base:
-        _copy(before.windup, after.windup, "peak resolution miss level was_exact")
+        _copy(before.windup, after.windup, "peak resolution miss level is_assumed is_reported")
     _warm_filter(after)
     plant, after.input[:] = after.plant, before.input
     after.estimator.predicted[:] = plant.A @ after.estimator.state + plant.B @ after.input

@@ -6,6 +6,7 @@ import numpy as np
 
 from controller_service.compiled.arrays import Array
 from controller_service.compiled.jit import kernel
+from controller_service.compiled.linalg import flush
 from controller_service.compiled.state import State, Vector
 from controller_service.control.estimators.residual import Estimator
 
@@ -92,6 +93,7 @@ def _measure_stir(readings: Readings) -> None:
         distance = (readings.last[i] - readings.centre[i]) * (readings.moves[i] > 1)
         readings.centre[i] = readings.last[i] - (1.0 - _RECENT_RATE) * distance
         energy += readings.weights[i] * distance**2
+    flush(readings.centre)
     size = math.sqrt(min(energy, 1e200))
     readings.stir += _RECENT_RATE * (size - readings.stir)
     readings.usual_stir += max(_STIR_RATE, 1.0 / max(readings.count, 1)) * (size - readings.usual_stir)

@@ -73,8 +73,8 @@ def supervise(
         _take_as_usual(supervisor, action)
     if supervisor.stuck or supervisor.readings.stillness < SLOWING:
         copy(supervisor.held, action)
+    supervisor.engaged = min(supervisor.engaged + 1, envelope.count, _FADE_IN)
     if not (supervisor.plant.is_plain or supervisor.frozen):
-        supervisor.engaged = min(supervisor.engaged + 1, envelope.count, _FADE_IN)
         blend(action, supervisor.engaged / _FADE_IN, action[:0], 0.0)
     if trial.kind:
         _add_probe(supervisor, base, action, usual, can_tell)

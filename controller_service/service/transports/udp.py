@@ -119,8 +119,9 @@ class Lane:
         counter = int(t)
         step = self._counter.step_for(counter, loop.t)
         # A client whose datagram is slow sends the step by tcp, and goes on. That datagram is no new run.
-        was_resent = live.order.driver is None and loop.t != self._counter.expected and counter > live.restored_at
-        if step is None or (was_resent and 1 < loop.t - counter <= _MOST_RESENT):
+        goes_on = 0 <= self._counter.expected <= counter + self._counter.offset
+        is_passed = goes_on and 1 < loop.t - counter <= _MOST_RESENT
+        if step is None or (is_passed and live.order.driver is None and counter > live.restored_at):
             raise _Drop("late", f"step {counter} came after a later one")
         # Repeating the last input to a rig whose counter is stuck would leave it in open loop, with all looking well.
         if step == self._latest[0] == loop.t - 1 and datagram != self._latest[1]:
